@@ -1,0 +1,1 @@
+"""Statistics built on private sums and solves. Each analysis is one function."""

@@ -1,0 +1,48 @@
+"""How an analysis sees one site's table, wherever that is stored."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from coordinator_free.arrays import Matrix
+
+#: Beyond this size, sums of squares with noise on top would overflow.
+LARGEST_VALUE = 1e100
+
+
+def name_key(name: str) -> str:
+    """The form in which column names and levels are matched across sites."""
+    return " ".join(unicodedata.normalize("NFC", name).split()).casefold()
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that a job uses, and how its cells become numbers."""
+
+    name: str
+    #: For a categorical column: a cell becomes the position of its level in this list.
+    levels: tuple[str, ...] | None = None
+    #: For a binary target: a cell becomes 1 if it is this level and 0 if it is any other.
+    positive: str | None = None
+
+
+class Rows(Protocol):
+    """A site's used columns. They can be read many times, and never need to fit in memory."""
+
+    @property
+    def columns(self) -> Sequence[Column]: ...
+
+    def chunks(self) -> Iterator[Matrix]:
+        """Blocks of rows, with NaN for a missing cell. Callers must not write to them."""
+
+
+@dataclass(frozen=True)
+class ArrayRows:
+    """Rows that are already in memory."""
+
+    columns: Sequence[Column]
+    values: Matrix
+
+    def chunks(self) -> Iterator[Matrix]:
+        yield self.values

@@ -1,0 +1,1 @@
+"""Many peers at once, and the `subpert` command."""

@@ -1,0 +1,1 @@
+"""One site's process: its identity, files, links and commands."""
