@@ -1,0 +1,49 @@
+"""The extreme eigenvalues of a graph, which set the best step sizes."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from coordinator_free.arrays import Vector
+from coordinator_free.graphs.graph import Graph
+
+#: Above this size a dense matrix would cost more than SciPy's sparse solver.
+_DENSE_LIMIT = 300
+
+
+@lru_cache(maxsize=8)
+def walk_eigenvalues(graph: Graph) -> Vector:
+    """Ascending eigenvalues of D⁻¹A, with at least the two at each end. The last is 1."""
+    first, second = np.array(graph.edges).T
+    degrees = np.array(graph.degrees, dtype=float)
+    return _extremes(graph, np.zeros(graph.size), (degrees[first] * degrees[second]) ** -0.5)
+
+
+@lru_cache(maxsize=8)
+def laplacian_eigenvalues(graph: Graph) -> Vector:
+    """Ascending eigenvalues of D − A, with at least the two at each end. The first is 0."""
+    return _extremes(graph, np.array(graph.degrees, dtype=float), -np.ones(len(graph.edges)))
+
+
+def _extremes(graph: Graph, diagonal: Vector, edge_weights: Vector) -> Vector:
+    first, second = np.array(graph.edges).T
+    if graph.size <= _DENSE_LIMIT:
+        matrix = np.diag(diagonal)
+        matrix[second, first] = edge_weights  # eigvalsh reads the lower triangle only
+        return np.linalg.eigvalsh(matrix).astype(float)
+
+    from scipy.sparse import coo_array, diags_array
+    from scipy.sparse.linalg import eigsh
+
+    half = coo_array((edge_weights, (first, second)), shape=(graph.size, graph.size))
+    start = np.cos(np.arange(graph.size) ** 2.0)  # fixed, so that every peer finds the same
+    found: Vector = eigsh(
+        (half + half.T + diags_array(diagonal)).tocsr(),
+        k=4,
+        which="BE",
+        v0=start,
+        ncv=60,
+        tol=1e-10,
+        return_eigenvectors=False,
+    )
+    return np.sort(found)

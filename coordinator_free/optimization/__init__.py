@@ -1,0 +1,1 @@
+"""Local problems, the optimizers that join them, and their step sizes."""

@@ -1,0 +1,1 @@
+"""What one node says and waits for. Real peers and the simulator run these same programs."""

@@ -1,0 +1,52 @@
+"""The sealed exchange of masks that opens every solve."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from coordinator_free.arrays import Vector
+from coordinator_free.errors import JobError
+from coordinator_free.noise import gaussian
+from coordinator_free.protocols.node import Message, Node, Program
+from coordinator_free.protocols.plan import Plan
+
+
+def draws_mask(optimizer: str, node: int, neighbour: int) -> bool:
+    """PDMM and ADMM have a mask in each direction. The others have one an edge."""
+    # Alternating by parity spreads the work of drawing evenly.
+    return optimizer in ("pdmm", "admm") or (node < neighbour) == ((node + neighbour) % 2 == 0)
+
+
+def send_masks(node: Node, plan: Plan, note: Any = None) -> Iterator[Vector]:
+    """Draw and send fresh masks one at a time, as the caller takes them."""
+    for neighbour in node.neighbours:
+        if draws_mask(plan.optimizer, node.index, neighbour):
+            mask = plan.noise * gaussian(node.random_bytes, plan.size)
+            message = Message("duals", plan.step, 0, mask, note, plan.described)
+            node.port.send(neighbour, message, sealed=True)
+            yield mask
+
+
+def receive_mask(node: Node, plan: Plan, neighbour: int) -> Program[Message]:
+    message = yield neighbour
+    node.expect(neighbour, message, "duals", plan.step, plan.size)
+    theirs = message.plan or {}
+    if differing := [key for key, value in plan.described.items() if theirs.get(key) != value]:
+        raise JobError(
+            f"{node.graph.names[neighbour]} and {node.name} set up step {plan.step} "
+            f"({plan.label}) with different values for: {', '.join(differing)}\n"
+            "Every site must run the same version of subpert, and pass the same arguments."
+        )
+    return message
+
+
+def exchange_masks(node: Node, plan: Plan) -> Program[tuple[Vector, Vector]]:
+    """The sum of the masks sent, and the sum of those received."""
+    sent, received = np.zeros((2, plan.size))
+    for mask in send_masks(node, plan):
+        sent += mask
+    for neighbour in node.neighbours:
+        if draws_mask(plan.optimizer, neighbour, node.index):
+            received += (yield from receive_mask(node, plan, neighbour)).values
+    return sent, received

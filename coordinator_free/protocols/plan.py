@@ -1,0 +1,78 @@
+"""The public parameters of one solve."""
+
+import math
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from coordinator_free.arrays import EPSILON, Vector
+from coordinator_free.graphs.graph import Graph
+from coordinator_free.optimization.steps import Steps
+
+#: Noise up to this many times the data's size still lets a solve reach the default tolerance.
+_FREE_NOISE = 1000.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Identical at every peer, and no secret: it follows from the job and earlier results."""
+
+    step: int
+    label: str
+    #: "average", or the name of another local problem.
+    problem: str
+    size: int
+    #: A bound on the data's size: one number, or one an entry.
+    scale: Vector
+    #: The masks' standard deviation, as a multiple of `scale` if `relative`.
+    deviation: float
+    relative: bool
+    optimizer: str
+    schedule: str
+    steps: Steps
+    tolerance: float
+    max_rounds: int
+    #: The public guess at the local problems' second derivative.
+    curvature: float = 1.0
+    #: Further public facts that tell an auditor how to read x, such as column scales.
+    public: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def noise(self) -> Vector:
+        """The masks' standard deviation, shaped like `scale`."""
+        return self.deviation * (self.scale if self.relative else np.ones_like(self.scale))
+
+    @cached_property
+    def unit(self) -> Vector:
+        """What residuals and errors are measured in: the scale, unless the noise dwarfs it."""
+        return np.maximum(self.scale, self.noise / _FREE_NOISE)
+
+    def rounding_error(self, graph: Graph) -> float:
+        """A bound, in `unit`, on what adding and removing the masks costs their mean."""
+        noise = float(np.max(self.noise / self.unit))
+        return 4 * EPSILON * (1 + noise * math.sqrt(max(graph.degrees)))
+
+    @cached_property
+    def described(self) -> dict[str, Any]:
+        """As plain values that msgpack carries unchanged."""
+        plain = {item.name: getattr(self, item.name) for item in fields(self)}
+        return plain | {"scale": self.scale.astype("<f8").tobytes(), "steps": list(self.steps)}
+
+    @classmethod
+    def from_described(cls, plain: dict[str, Any]) -> Self:
+        scale = np.frombuffer(plain["scale"], dtype="<f8")
+        arguments: dict[str, Any] = plain | {"scale": scale, "steps": Steps(*plain["steps"])}
+        return cls(**arguments)
+
+
+class Solved(NamedTuple):
+    """How a solve ended at one node."""
+
+    x: Vector
+    #: An estimate of the largest error in x, in the plan's `unit`. The same at every node.
+    error: float
+    rounds: int
+    #: Each neighbour's last x.
+    heard: dict[int, Vector]

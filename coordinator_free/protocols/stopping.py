@@ -1,0 +1,105 @@
+"""When to stop, decided alike at every node from public x alone.
+
+Each x carries a short window whose entry h is the worst residual within h hops, h + 1 rounds ago.
+After as many rounds as the graph's diameter, that is the worst in the whole network. So all
+nodes see the same series of numbers and reach the same verdict in the same round.
+"""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from coordinator_free.arrays import Vector
+from coordinator_free.errors import NotConvergedError
+from coordinator_free.protocols.node import Node, Progress
+from coordinator_free.protocols.plan import Plan
+
+#: A residual this small that no longer falls has met rounding, and waiting would not help.
+_ROUNDING_LEVEL = 1e-10
+#: A convergent run never grows this far beyond its first rounds.
+_DIVERGENT_GROWTH = 1e4
+_FIRST_ROUNDS = 3
+
+
+class Monitor:
+    def __init__(self, node: Node, plan: Plan) -> None:
+        self._node = node
+        self._plan = plan
+        self._diameter = node.graph.diameter
+        self._unit = plan.unit
+        # Under a large penalty x creeps, and a small change then hides a large error.
+        self._stiffness = max(1.0, plan.steps.penalty * len(node.neighbours) / plan.curvature)
+        self._latest = 0.0
+        self._start = 1.0
+        self._best: list[float] = []
+        self.window: list[float] = []
+
+    def residual(self, x: Vector, last_x: Vector, mean_pull: Vector) -> float:
+        """How far this node is from its neighbours, or from standing still."""
+        worst = self._largest(x - mean_pull) + self._stiffness * self._largest(x - last_x)
+        return worst if math.isfinite(worst) else math.inf
+
+    def _largest(self, difference: Vector) -> float:
+        np.abs(difference, out=difference)
+        if len(self._unit) == 1:
+            return float(np.maximum.reduce(difference)) / float(self._unit[0])
+        difference /= self._unit
+        return float(np.maximum.reduce(difference))
+
+    def advance(self, residual: float, windows: Iterable[list[float]], rounds: int) -> float | None:
+        """Take in a round's windows. Once the network has converged, give the likely error."""
+        merged = list(map(max, self.window, *windows))
+        overall = merged.pop() if len(merged) == self._diameter else None
+        self.window = [residual, *merged]
+        if overall is None:
+            return None
+        self._node.on_progress(Progress(self._plan.label, rounds, overall))
+        return self._judge(overall)
+
+    def _judge(self, overall: float) -> float | None:
+        best = self._best
+        if len(best) < _FIRST_ROUNDS:
+            self._start = max(self._start, overall)
+        if overall == math.inf or overall > _DIVERGENT_GROWTH * self._start:
+            raise NotConvergedError(
+                f"{self._plan.optimizer} diverged on step {self._plan.step} ({self._plan.label}): "
+                f"the disagreement grew from {self._start:.2g} to {overall:.2g} in "
+                f"{len(best) + 1} rounds\n"
+                f"Give a --penalty below {self._plan.steps.penalty:g}, or leave it out."
+            )
+        # The residual oscillates, so one low value proves little.
+        level = max(overall, self._latest)
+        self._latest = overall
+        best.append(min(level, best[-1]) if best else level)
+        if len(best) < _FIRST_ROUNDS:
+            return None
+
+        floor = self._plan.tolerance
+        if level <= floor and (error := level * self._rounds_to_settle(len(best) // 2)) <= floor:
+            return error + self._plan.rounding_error(self._node.graph)
+        patience = max(6, len(best) // 8)
+        if level <= _ROUNDING_LEVEL and len(best) > patience and 2 * best[-1] > best[-1 - patience]:
+            error = level * min(len(best), self._rounds_to_settle(len(best) - 1))
+            return error + self._plan.rounding_error(self._node.graph)
+        return None
+
+    def _rounds_to_settle(self, span: int) -> float:
+        """1/(1 − ρ) or a little more, for the rate ρ of the last `span` rounds.
+
+        It uses no logarithm or power, whose last bit may differ between two peers' machines.
+        """
+        now, then = self._best[-1], self._best[-1 - span]
+        if now == 0:
+            return 1.0
+        mantissa, exponent = math.frexp(then / now)
+        halvings = exponent + 2 * mantissa - 2  # log₂, linear between powers of two
+        return 1 + 1.5 * span / halvings if halvings > 0 else math.inf
+
+    def out_of_rounds(self) -> NotConvergedError:
+        reached = f", with the disagreement at {self._latest:.2g}" if self._best else ""
+        return NotConvergedError(
+            f"not converged: step {self._plan.step} ({self._plan.label}) reached the limit of "
+            f"{self._plan.max_rounds} rounds{reached}\n"
+            "Raise --max-rounds, or leave out --penalty and --theta to have them chosen."
+        )

@@ -1,0 +1,49 @@
+"""The comparison of jobs that comes before any data."""
+
+from typing import Any
+
+from coordinator_free.errors import JobError
+from coordinator_free.protocols.node import Node, Program
+from coordinator_free.protocols.tree import first_objection
+
+COLUMNS = "columns"
+SHAPE = "array shape"
+
+_REMEDIES = {
+    COLUMNS: "Name the shared columns with --features, or make the files' headers agree.",
+    SHAPE: "Every site's array must have the same shape.",
+}
+_USUAL_REMEDY = "Every site must give the same task and options. A shared --job file ensures that."
+
+
+def compare_terms(node: Node, step: int, terms: dict[str, Any], proposal: Any) -> Program[Any]:
+    """Stop every node if any two differ in their terms. Otherwise give the root's proposal."""
+
+    def object_to(child: int, statement: Any) -> str | None:
+        return _difference(node.name, terms, node.graph.names[child], statement[0])
+
+    objection, statement = yield from first_objection(node, step, [terms, proposal], object_to)
+    if objection:
+        raise JobError(objection)
+    return statement[1]
+
+
+def _difference(name: str, terms: dict[str, Any], other: str, theirs: dict[str, Any]) -> str | None:
+    for key in terms | theirs:
+        ours, yours = terms.get(key), theirs.get(key)
+        if ours == yours:
+            continue
+        if key == COLUMNS and ours and yours:
+            detail = "; ".join(
+                f"only {site} has {', '.join(map(repr, extra[:10]))}"
+                for site, has, lacks in ((name, ours, yours), (other, yours, ours))
+                if (extra := sorted(set(has) - set(lacks)))
+            )
+        else:
+            detail = f"{name} has {_shown(ours)} and {other} has {_shown(yours)}"
+        return f"{name} and {other} differ in {key}: {detail}\n{_REMEDIES.get(key, _USUAL_REMEDY)}"
+    return None
+
+
+def _shown(value: Any) -> str:
+    return "none" if value is None else repr(value)

@@ -1,0 +1,63 @@
+"""Passes up and down the spanning tree that every peer derives from the graph."""
+
+from collections.abc import Callable
+from typing import Any
+
+from coordinator_free.arrays import Vector
+from coordinator_free.protocols.node import Message, Node, Program
+from coordinator_free.protocols.opening import exchange_masks
+from coordinator_free.protocols.plan import Plan, Solved
+
+
+def spread(node: Node, own: Message, *, sealed: bool = False) -> Program[Message]:
+    """Give every node the root's version of a message, so that all hold the same bits."""
+    parent = node.graph.tree.parent[node.index]
+    message = own
+    if parent != node.index:
+        message = yield parent
+        node.expect(parent, message, own.kind, own.step, len(own.values))
+    for child in node.graph.children(node.index):
+        node.port.send(child, message, sealed=sealed)
+    return message
+
+
+def mean_by_tree(node: Node, plan: Plan, values: Vector) -> Program[Solved]:
+    """Add up masked values towards the root. Each mask is added once and taken away once.
+
+    The mean is in the root's x only, ready to be spread.
+    """
+    graph = node.graph
+    sent, received = yield from exchange_masks(node, plan)
+    partial = values + (received - sent)
+    for child in graph.children(node.index):
+        message = yield child
+        node.expect(child, message, "partial", plan.step, plan.size)
+        partial += message.values
+    parent = graph.tree.parent[node.index]
+    if parent != node.index:
+        node.port.send(parent, Message("partial", plan.step, 1, partial, None, plan.described))
+    return Solved(partial / graph.size, plan.rounding_error(graph), 2 * graph.tree.depth, {})
+
+
+def first_objection(
+    node: Node,
+    step: int,
+    statement: Any,
+    object_to: Callable[[int, Any], str | None],
+    objection: str | None = None,
+) -> Program[tuple[str | None, Any]]:
+    """Let each node judge its children's statements, sealed, and tell everyone the outcome.
+
+    Gives the first objection raised anywhere, if any, and the root's statement. No node returns
+    before all have called.
+    """
+    for child in node.graph.children(node.index):
+        message = yield child
+        node.expect(child, message, "statement", step, 0)
+        objection = objection or message.note[0] or object_to(child, message.note[1])
+    parent = node.graph.tree.parent[node.index]
+    note = [objection, statement]
+    if parent != node.index:
+        node.port.send(parent, Message("statement", step, note=note), sealed=True)
+    verdict = yield from spread(node, Message("verdict", step, note=note), sealed=True)
+    return verdict.note[0], verdict.note[1]
