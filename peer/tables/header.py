@@ -1,0 +1,141 @@
+"""Find the row of column names among the first rows of a text file or a sheet."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from coordinator_free.errors import InputError
+from coordinator_free.rows import name_key
+from peer.tables.options import ReadOptions
+from peer.tables.source import check_width, listed, shown
+from peer.tables.spelling import Missing, is_number
+
+#: How many rows are searched for the header.
+SAMPLE_ROWS = 60
+
+
+class Record(NamedTuple):
+    """A row that is not blank. A quoted line break makes it end on a later line."""
+
+    line: int
+    last_line: int
+    cells: Sequence[str | float]
+
+
+@dataclass(frozen=True)
+class Header:
+    names: tuple[str, ...]
+    #: The line on which the data starts.
+    data_line: int
+
+
+def find_header(sample: Sequence[Record], options: ReadOptions, label: str, unit: str) -> Header:
+    """The names, and where the data starts. `sample` starts at --header-line, if that is given."""
+    if options.header_line is not None and (not sample or sample[0].line != options.header_line):
+        raise InputError(f"{label} has nothing on {unit} {options.header_line} (--header-line)")
+    if not sample:
+        raise InputError(f"{label} is empty")
+    check_width(label, usual_width(sample))
+    header = sample[0] if options.header_line else likely_header(sample)
+    if options.names is not None:
+        return _with_names(options.names, sample, header, options, f"{label}, {unit}")
+    if header is None:
+        first = next((record for record in sample if filled(record) > 1), sample[0])
+        raise InputError(
+            f"{label}, {unit} {first.line}: found {listed(_names(first), 4)} "
+            "where the column names should be\n"
+            "If the file has no header, give the names with --names A,B,C.\n"
+            f"If it has one, give its {unit} number, such as --header-line {first.line}."
+        )
+    return Header(_names(header), header.last_line + 1)
+
+
+def likely_header(sample: Sequence[Record]) -> Record | None:
+    """The fullest row of words above the data. What stands above that is a title."""
+    width = usual_width(sample)
+    span = Counter(map(extent, reversed(sample))).most_common(1)[0][0]
+    above: list[Record] = []
+    for record in sample:
+        if not any(map(is_number, record.cells)):
+            above.append(record)
+        elif len(record.cells) == width and filled(record) > span / 2:
+            break
+    fitting = [record for record in above if fits(record, width, span)]
+    # A header that does not fit is still the header: the rows are then reported as ragged.
+    candidates = fitting or [record for record in above if _named(record) > 1]
+    header = max(candidates, key=_named, default=None)
+    if header is None or (fitting and _named(header) <= span / 2 and filled(header) == 1):
+        return None
+    return header
+
+
+def fits(record: Record, width: int, span: int) -> bool:
+    """Whether a row is as wide as the data, give or take delimiters at the end."""
+    return len(record.cells) == width or span <= extent(record) <= width
+
+
+def usual_width(sample: Sequence[Record]) -> int:
+    """The commonest number of cells. In a tie the later rows win, as titles come first."""
+    return Counter(len(record.cells) for record in reversed(sample)).most_common(1)[0][0]
+
+
+def filled(record: Record) -> int:
+    return sum(1 for cell in record.cells if str(cell).strip())
+
+
+def extent(record: Record) -> int:
+    """The number of cells up to the last that holds something."""
+    cells = record.cells
+    return next((n for n in range(len(cells), 0, -1) if str(cells[n - 1]).strip()), 0)
+
+
+def _named(record: Record) -> int:
+    """pandas and R leave the first name empty, over their row labels."""
+    return filled(record) + (not str(record.cells[0]).strip())
+
+
+def _names(record: Record) -> tuple[str, ...]:
+    names = [cell if isinstance(cell, str) else shown(cell) for cell in record.cells]
+    if names[0].startswith("# ") and names[0][2:].strip() and not names[0].startswith("# of "):
+        names[0] = names[0][2:]  # numpy.savetxt writes its header as a comment
+    return tuple(names)
+
+
+def _with_names(
+    names: tuple[str, ...],
+    sample: Sequence[Record],
+    header: Record | None,
+    options: ReadOptions,
+    where: str,
+) -> Header:
+    keys = set(map(name_key, names))
+    for record in (header or sample[0], sample[0]):
+        if keys <= set(map(name_key, _names(record))):
+            return Header(_names(record), record.last_line + 1)
+    if options.header_line:
+        return Header(names, sample[0].last_line + 1)
+    if header is not None and _heads_numbers(header, sample, Missing(options.missing), keys):
+        raise InputError(
+            f"{where} {header.line}: the file has a header ({listed(_names(header))}) "
+            "that differs from --names\n"
+            f"Leave out --names, or add --header-line {header.line} to replace these names."
+        )
+    for record in sample:
+        is_title = len(record.cells) == 1 < len(names) and not is_number(record.cells[0])
+        if not is_title:
+            return Header(names, record.line)
+    return Header(names, sample[0].line)
+
+
+def _heads_numbers(
+    header: Record, sample: Sequence[Record], missing: Missing, keys: set[str]
+) -> bool:
+    """Whether a row of words is a header, rather than the first row of a table of words."""
+    if keys.intersection(map(name_key, _names(header))):
+        return True
+    below = [record.cells for record in sample if record.line > header.line]
+    return any(
+        str(name) not in missing and any(is_number(row[n]) for row in below if n < len(row))
+        for n, name in enumerate(header.cells)
+    )
