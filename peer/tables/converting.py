@@ -14,6 +14,7 @@ from peer.tables.levels import LevelReader
 from peer.tables.numbers import CellError, Evidence, NumberReader
 from peer.tables.options import ReadOptions
 from peer.tables.source import Cells, Piece, Source, shown
+from peer.tables.spelling import is_number
 
 
 class Converter:
@@ -114,12 +115,17 @@ class Converter:
             source = self._source
             name = source.header[self._positions[slot]]
             message = f"{source.label}, {piece.place(error.row)}, column {shown(name)}: {error}"
-            if source.hand_made and piece is self._first and error.row == 0:
+            if error.row == 0 and self._starts_with_words(piece):
                 message += (
                     "\nIf this row holds the column names, give --header-line. "
                     "If it holds units, delete it."
                 )
             raise InputError(message) from None
+
+    def _starts_with_words(self, piece: Piece) -> bool:
+        if not self._source.hand_made or piece is not self._first:
+            return False
+        return not any(is_number(piece.column(n)[0]) for n in range(len(self._source.header)))
 
 
 def _texts(columns: Sequence[Cells]) -> Iterator[str]:

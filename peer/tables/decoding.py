@@ -6,6 +6,8 @@ import re
 from coordinator_free.errors import InputError
 
 SAMPLE_BYTES = 1 << 22
+#: Stands for a byte that the encoding does not allow. It matters only in a used column.
+UNDECODED = "\ufffd"
 
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
@@ -24,13 +26,15 @@ def find_encoding(sample: bytes, stated: str | None, label: str) -> tuple[str, b
             return encoding, False
     if stated is not None:
         return stated, False
-    if b"\0" in sample:
+    if sample.count(0) > 1 + len(sample) / 1000:
         return _unmarked_utf16(sample, label), False
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample, len(sample) < SAMPLE_BYTES)
-    except UnicodeDecodeError:
-        return _code_page(sample), True
-    return "utf-8", False
+    if sample.isascii():
+        return "utf-8", False
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
+    broken = text.count(UNDECODED)
+    intact = len(text) - len(text.encode("ascii", "ignore")) - broken
+    # A stray byte does not make UTF-8 a code page.
+    return ("utf-8", broken > 0) if intact > broken else (_code_page(sample), True)
 
 
 def _unmarked_utf16(sample: bytes, label: str) -> str:

@@ -66,7 +66,7 @@ class DelimitedSource(Source):
         cells, width = record.cells, len(self.header)
         if self._named_width <= len(cells) < width:
             return [*cells, *[""] * (width - len(cells))]
-        if len(cells) == self._row_width > width >= extent(record):
+        if len(cells) == self._row_width > width and extent(record) <= self._named_width:
             return cells[:width]
         if len(cells) > width:
             remedy = "Put quotes round a cell that holds the delimiter, and name every column."
@@ -100,34 +100,18 @@ class DelimitedSource(Source):
 
     def _blocks(self) -> Generator[list[str], None, None]:
         """The decoded lines, some at a time."""
-        count = 0
-        with (
-            self._file.open() as raw,
-            io.TextIOWrapper(raw, self._encoding, errors="surrogateescape") as stream,
-        ):
+        with self._file.open() as raw, io.TextIOWrapper(raw, self._encoding, "replace") as stream:
             try:
                 while lines := stream.readlines(1 << 16):
-                    if not all(map(str.isascii, lines)):
-                        self._check_decoded(lines, count)
-                    if count == 0:
-                        lines[0] = lines[0].lstrip("\ufeff")
-                    lines[-1] = lines[-1].rstrip("\x1a")  # the end-of-file mark of DOS
-                    count += len(lines)
+                    # A doubled byte-order mark, and the end-of-file mark of DOS.
+                    lines[0] = lines[0].lstrip("\ufeff")
+                    lines[-1] = lines[-1].rstrip("\x1a")
                     yield lines
-            except UnicodeError:
-                raise self._undecodable(f"after line {count}" if count else "its start") from None
-
-    def _check_decoded(self, lines: list[str], lines_before: int) -> None:
-        text = "".join(lines)
-        if escaped := re.search("[\udc80-\udcff]", text):
-            line = lines_before + 1 + text.count("\n", 0, escaped.start())
-            raise self._undecodable(f"line {line}")
-
-    def _undecodable(self, place: str) -> InputError:
-        return InputError(
-            f"{self.label}, {place}: the text is not valid {self._encoding}\n"
-            "Give the file's encoding, such as --encoding cp1252, or save it as UTF-8."
-        )
+            except UnicodeError as error:
+                raise InputError(
+                    f"{self.label} cannot be read as {self._encoding}: {error}\n"
+                    "Leave out --encoding, or give the right one."
+                ) from None
 
 
 class TextPiece:

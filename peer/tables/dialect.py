@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 from coordinator_free.errors import InputError
 from peer.tables.header import SAMPLE_ROWS, Record, extent, fits, likely_header, usual_width
@@ -71,20 +72,28 @@ def find_dialect(
         text = "".join(lines)
         candidates = [Dialect(mark) for mark in _DELIMITERS if mark in text]
         candidates += [_SPACES, _WIDE_SPACES, _ONE_COLUMN]
-    best, best_score = candidates[-1], (False, False, 0, 0)
+    best, best_score = candidates[-1], _Score(False, False, 0, 0)
     for dialect in candidates:
+        if dialect.gap is not None and best_score.delimited:
+            break
         sample = dialect.sample(lines, first_line)
         if sample and _is_possible(dialect, sample):
             score = _score(dialect, sample, options)
             if score > best_score:
                 best, best_score = dialect, score
-                if score[1] and score[3] == len(sample) and _is_all_numbers(sample[1:]):
-                    break
     return best
 
 
-def _is_all_numbers(sample: Sequence[Record]) -> bool:
-    return all(is_number(cell) for record in sample[:5] for cell in record.cells)
+class _Score(NamedTuple):
+    """Compared in this order."""
+
+    #: The names fit the rows.
+    named: bool
+    #: And a real delimiter does it, so spaces are part of the cells.
+    delimited: bool
+    #: How many digits are in cells that are numbers: 1,5;2,5 has more when split at the semicolon.
+    digits: int
+    even_rows: int
 
 
 def _is_possible(dialect: Dialect, sample: Sequence[Record]) -> bool:
@@ -94,29 +103,18 @@ def _is_possible(dialect: Dialect, sample: Sequence[Record]) -> bool:
     return not any(mark in words for mark in _DELIMITERS)
 
 
-def _score(
-    dialect: Dialect, sample: Sequence[Record], options: ReadOptions
-) -> tuple[bool, bool, int, int]:
-    """In order: names fit the rows; and by a real delimiter; digits in numbers; even rows."""
+def _score(dialect: Dialect, sample: Sequence[Record], options: ReadOptions) -> _Score:
     width = usual_width(sample)
-    span = max(extent(record) for record in sample if len(record.cells) == width)
+    even = [record for record in sample if len(record.cells) == width]
+    span = max(map(extent, even))
     header = sample[0] if options.header_line else likely_header(sample)
     named = header is not None and fits(header, width, span)
     if options.names is not None:
         named = named or span <= len(options.names) <= width
-    digits = sum(
-        sum(map(str.isdigit, str(cell)))
-        for record in sample
-        for cell in record.cells[:100]
-        if is_number(cell)
-    )
-    if width == 1 and dialect is not _ONE_COLUMN:
-        named = False
-    delimited = named and dialect.gap is None and dialect is not _ONE_COLUMN
-    # Rows that only one dialect can split into numbers outweigh a title that looks like a header.
-    named = named and (delimited or digits > 0 or not _has_digits(sample[-1]))
-    return named, delimited, digits, sum(len(record.cells) == width for record in sample)
-
-
-def _has_digits(record: Record) -> bool:
-    return any(character.isdigit() for cell in record.cells for character in str(cell))
+    cells = [str(cell) for record in sample for cell in record.cells[:100]]
+    digits = sum(map(str.isdigit, "".join(filter(is_number, cells))))
+    if dialect is _ONE_COLUMN:
+        # Any file is one column, which counts for little if no cell is then a number.
+        return _Score(named and digits > 0, False, digits, len(even))
+    named = named and width > 1
+    return _Score(named, named and dialect.gap is None, digits, len(even))

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import dropwhile
 from typing import NamedTuple
 
 from coordinator_free.errors import InputError
@@ -38,6 +39,8 @@ def find_header(sample: Sequence[Record], options: ReadOptions, label: str, unit
         raise InputError(f"{label} is empty")
     check_width(label, usual_width(sample))
     header = sample[0] if options.header_line else likely_header(sample)
+    if header is not None:
+        header = _uncommented(header, usual_width(sample))
     if options.names is not None:
         return _with_names(options.names, sample, header, options, f"{label}, {unit}")
     if header is None:
@@ -96,10 +99,17 @@ def _named(record: Record) -> int:
 
 
 def _names(record: Record) -> tuple[str, ...]:
-    names = [cell if isinstance(cell, str) else shown(cell) for cell in record.cells]
-    if names[0].startswith("# ") and names[0][2:].strip() and not names[0].startswith("# of "):
-        names[0] = names[0][2:]  # numpy.savetxt writes its header as a comment
-    return tuple(names)
+    return tuple(cell if isinstance(cell, str) else shown(cell) for cell in record.cells)
+
+
+def _uncommented(header: Record, width: int) -> Record:
+    """numpy.savetxt writes "# " before its header."""
+    first, *rest = _names(header)
+    if first == "#" and len(rest) == width:
+        return header._replace(cells=rest)
+    if first.startswith("# ") and not first.startswith("# of "):
+        return header._replace(cells=[first[2:], *rest])
+    return header
 
 
 def _with_names(
@@ -121,11 +131,16 @@ def _with_names(
             "that differs from --names\n"
             f"Leave out --names, or add --header-line {header.line} to replace these names."
         )
-    for record in sample:
-        is_title = len(record.cells) == 1 < len(names) and not is_number(record.cells[0])
-        if not is_title:
-            return Header(names, record.line)
-    return Header(names, sample[0].line)
+    rows = dropwhile(lambda record: len(names) > 1 and _is_title(record, sample[-1]), sample)
+    return Header(names, next(rows, sample[0]).line)
+
+
+def _is_title(record: Record, data: Record) -> bool:
+    """One cell of words, where a row of data has more cells or starts with a number."""
+    first = str(record.cells[0])
+    if extent(record) != 1 or is_number(first) or first in Missing(()):
+        return False
+    return len(record.cells) == 1 or is_number(data.cells[0])
 
 
 def _heads_numbers(

@@ -8,6 +8,7 @@ import numpy as np
 from coordinator_free.arrays import Vector
 from coordinator_free.errors import InputError
 from coordinator_free.rows import Column, name_key
+from peer.tables.decoding import UNDECODED
 from peer.tables.numbers import CellError, Evidence, NumberReader, not_a_number
 from peer.tables.source import Cells, Source, listed, shown
 from peer.tables.spelling import LIKELY_MISSING, is_number, is_sheet_error, plain_number
@@ -71,6 +72,8 @@ class LevelReader:
                 f"give --missing {shown(cell)}.{self._source.encoding_hint()}",
             )
         text = str(cell).strip()
+        if UNDECODED in text:
+            raise CellError(0, f"{shown(cell)} has unreadable letters\nGive the file's --encoding.")
         if is_sheet_error(text):
             raise CellError(0, not_a_number(text))
         if text.casefold() in LIKELY_MISSING or text.lstrip("+-").casefold() == "inf":

@@ -13,7 +13,7 @@ ALWAYS_MISSING = ("", "NA", "NaN", "?")
 LIKELY_MISSING = frozenset({"n/a", "n.a.", "null", "<na>", "\\n", "."})
 _PERHAPS_MISSING = LIKELY_MISSING | {"-", "--", "–", "—", "..", "none", "missing", "nd", "n.d."}
 
-_TIDY = str.maketrans({"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_TIDY = str.maketrans("−－’．，\xa0\u202f\u2009", "--'.,   ")
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from peer.tables.files import DataFile
 from peer.tables.header import SAMPLE_ROWS, Record, extent, find_header
 from peer.tables.options import ReadOptions
 from peer.tables.source import Piece, Source, StoredPiece, listed, rows_per_piece, shown
+from peer.tables.spelling import is_number
 
 
 class WorkbookSource(Source):
@@ -116,12 +117,10 @@ def _choose_sheet(book: Any, wanted: str | None, label: str) -> str:
             if name_key(title) == name_key(str(wanted)):
                 return title
         raise InputError(f"{label} has no sheet {shown(wanted)}\nIts sheets are {listed(titles)}.")
-    used: list[str] = [
-        sheet.title
-        for sheet in book.worksheets
-        if sheet.sheet_state == "visible"
-        and any(cell.value is not None for row in _rows(sheet) for cell in row)
-    ]
+    tops = {sheet.title: _top(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
+    # A sheet of notes, with no number in it, does not compete with a sheet of data.
+    used: list[str] = [title for title, cells in tops.items() if any(map(is_number, cells))]
+    used = used or [title for title, cells in tops.items() if cells]
     if not used:
         raise InputError(f"{label} is empty")
     if len(used) > 1:
@@ -129,6 +128,12 @@ def _choose_sheet(book: Any, wanted: str | None, label: str) -> str:
             f"{label} has {len(used)} sheets with data: {listed(used)}\nChoose one with --sheet."
         )
     return used[0]
+
+
+def _top(sheet: Any) -> list[str]:
+    """What the first rows of a sheet hold."""
+    rows = ([str(cell.value) for cell in row if cell.value is not None] for row in _rows(sheet))
+    return list(chain.from_iterable(islice(filter(None, rows), SAMPLE_ROWS)))
 
 
 def _first_filled(record: Record) -> int:
