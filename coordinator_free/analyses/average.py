@@ -1,0 +1,87 @@
+"""Means of tables and of arrays."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coordinator_free.analyses.blocks import blocks
+from coordinator_free.analyses.guards import chosen, listed, require_rows
+from coordinator_free.analyses.public import named, named_counts
+from coordinator_free.analyses.result import Result
+from coordinator_free.arrays import Vector
+from coordinator_free.errors import InputError
+from coordinator_free.job import Job
+from coordinator_free.network import Network
+from coordinator_free.rows import LARGEST_VALUE, Rows
+
+#: A value within this many error bounds of zero keeps fewer than two digits.
+_DROWNED = 100
+
+
+def average_array(network: Network, data: NDArray[Any], tell: Callable[[str], None]) -> Result:
+    values = np.asarray(data, dtype=float)
+    largest = max(values.max(initial=0.0), -values.min(initial=0.0))
+    if not largest <= LARGEST_VALUE:
+        place = np.argwhere(~(np.abs(values) <= LARGEST_VALUE))[0].tolist()
+        raise InputError(
+            f"the array's value at {place} is NaN, infinite or beyond {LARGEST_VALUE:.0e}\n"
+            "Correct it, or change the units."
+        )
+    total = network.total(values, "array", network.bounds(largest, "scale of array"))
+    error = float(total.error.max()) / network.size
+    limit = _DROWNED * error
+    if drowned := np.count_nonzero((values > -limit) & (values < limit) & (values != 0)):
+        tell(
+            f"{drowned:,} of this site's values are below {limit:.1e}, and the mean is only good "
+            f"to {error:.1e}. Bring the array's parts to a like size, or average them apart."
+        )
+    mean = (total.value / network.size).reshape(values.shape)
+    return Result(task="average", array=mean, shape=mean.shape, array_error_bound=error)
+
+
+def average_table(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
+    names = [column.name for column in data.columns]
+    own_rows = 0
+    present, sums, sizes = np.zeros((3, len(names)))
+    for block in blocks(data):
+        missing = np.isnan(block)
+        values = np.where(missing, 0.0, block)
+        own_rows += len(block)
+        present += len(block) - missing.sum(axis=0)
+        sums += values.sum(axis=0)
+        sizes += np.abs(values).sum(axis=0)
+    tell_missing(tell, names, own_rows - present)
+
+    bounds = network.bounds([own_rows, *sizes], "scale of columns")
+    counted = network.count([own_rows, *present], "row counts", bounds[0])
+    rows, counts = counted[0], counted[1:]
+    warnings = require_values(job, names, counts, terms=1)
+    total = network.total(sums, "column sums", bounds[1:])
+    divisor = np.where(counts > 0, counts, np.nan)
+    return Result(
+        task="average",
+        result=named(names, total.value / divisor),
+        error_bound=named(names, total.error / divisor),
+        rows=int(rows),
+        count=named_counts(names, counts),
+        missing=named_counts(names, rows - counts),
+        warnings=warnings,
+    )
+
+
+def tell_missing(tell: Callable[[str], None], names: Sequence[str], missing: Vector) -> None:
+    if missing.any():
+        tell(
+            f"This site has missing values, which are left out: {missing.sum():,.0f} in "
+            f"{listed(chosen(names, missing))}."
+        )
+
+
+def require_values(job: Job, names: Sequence[str], counts: Vector, terms: int) -> tuple[str, ...]:
+    """Apply the guard to each column, and give a warning if it lets empty ones through."""
+    for name, count in zip(names, counts, strict=True):
+        require_rows(job, count, terms, f"values of {name!r}")
+    empty = chosen(names, counts == 0)
+    return (f"No site has a value of {listed(empty)}.",) if empty else ()

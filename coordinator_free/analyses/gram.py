@@ -1,0 +1,122 @@
+"""Pooled cross products, and how to get more digits from them.
+
+A private sum has about 11 digits, and solving with cross products loses the square of the
+condition number. So where that matters, the sites change to a public basis in which the pooled
+columns are nearly orthonormal, and sum again (as in CholeskyQR2).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coordinator_free.analyses.public import symmetric, upper
+from coordinator_free.analyses.survey import Survey
+from coordinator_free.arrays import EPSILON, Matrix, Vector
+from coordinator_free.network import Network
+
+#: Another pass is made while the estimated relative error is above this. Real errors are
+#: usually a tenth of the estimate or less.
+_WANTED_ERROR = 1e-8
+
+
+class Gram(NamedTuple):
+    """The pooled cross products of A·basis, where A is the centred [terms, target]."""
+
+    #: Upper triangular, so only its last column involves the target.
+    basis: Matrix
+    value: Matrix
+    error: Matrix
+
+    def error_of(self, left: Matrix, right: Vector) -> Vector:
+        """The likely error of left·value·right, if the entries' errors are independent."""
+        errors = self.error[: left.shape[1], : len(right)]
+        return lengths(left * lengths(errors * right))
+
+
+def lengths(rows: Matrix) -> Vector:
+    """Each row's Euclidean length, safe from overflow and underflow."""
+    largest = np.abs(rows).max(axis=1, initial=0.0)
+    scaled = rows / np.where(largest > 0, largest, 1.0)[:, None]
+    return np.asarray(largest * np.linalg.norm(scaled, axis=1))
+
+
+def wanted_error(network: Network) -> float:
+    """A loose --tolerance says that fewer digits will do."""
+    return min(max(_WANTED_ERROR, 1e3 * (network.settings.tolerance or 0.0)), 1e-3)
+
+
+def pooled_gram(network: Network, survey: Survey) -> Gram:
+    size, roots = len(survey.bounds), np.sqrt(survey.bounds)
+    own = upper(survey.factor.T @ survey.factor)
+    total = network.total(own, "cross products", upper(np.outer(roots, roots)))
+    scales = 1 / np.where(roots > 0, roots, 1.0)
+    value, error = (symmetric(part, size) * np.outer(scales, scales) for part in total)
+    return Gram(np.diag(scales), value, error)
+
+
+def refined_gram(network: Network, survey: Survey, basis: Matrix, sharp: bool = False) -> Gram:
+    """Sum again in a basis whose pooled columns are no longer than 1.
+
+    If the last column is the residual, its products with the others are small. `sharp` agrees on
+    how small, which buys digits for coefficients near zero.
+    """
+    whitened = survey.factor @ basis
+    own = whitened.T @ whitened
+    bounds = np.ones_like(own)
+    if sharp:
+        bounds[:-1, -1] = network.bounds(np.abs(own[:-1, -1]).max(), "scale of residuals")
+    total = network.total(upper(own), "refined cross products", upper(bounds), tuned=False)
+    return Gram(basis, symmetric(total.value, len(own)), symmetric(total.error, len(own)))
+
+
+def noise_level(value: Matrix, error: Matrix) -> float:
+    """How far errors and rounding may have moved an eigenvalue."""
+    return float(2 * lengths(error).max() + 4 * EPSILON * np.abs(np.diag(value)).sum())
+
+
+def whitener(value: Matrix, error: Matrix) -> tuple[Matrix, bool]:
+    """An upper triangular J with JᵀvalueJ = I, and whether the errors leave that meaningful.
+
+    If they do not, the matrix is shifted first, so that JᵀvalueJ is at most I.
+    """
+    noise = noise_level(value, error) or EPSILON
+    lowest = float(np.linalg.eigvalsh(value)[0])
+    settled = lowest > 30 * noise
+    shift = 0.0 if settled else 2 * noise + max(0.0, -lowest)
+    factor = np.linalg.cholesky(value + shift * np.eye(len(value))).T
+    return np.triu(np.linalg.inv(factor)), settled
+
+
+class Sizes(NamedTuple):
+    """The pooled length of each column of A, and what rounding does to it."""
+
+    #: About the centre, and about the mean if there is an intercept.
+    centred: Vector
+    spread: Vector
+    #: The length of the change that rounding may have made to the column, at worst and likely.
+    worst_rounding: Vector
+    likely_rounding: Vector
+
+    @property
+    def constant(self) -> NDArray[np.bool_]:
+        return self.spread <= 50 * self.worst_rounding
+
+
+def column_sizes(survey: Survey, squares: Vector, sums: Vector, error: Vector) -> Sizes:
+    """From each centred column's pooled sum of squares and sum, and the error of the first."""
+    centred = np.sqrt(np.maximum(squares, 0.0))
+    spread = centred
+    if survey.design.intercept:
+        about_mean = squares - sums * sums / survey.rows
+        spread = np.sqrt(np.where(about_mean > 4 * error, about_mean, 0.0))
+        spread[0] = centred[0]
+    offsets = np.abs(survey.offsets)
+    worst = EPSILON * (8 * centred + offsets * np.sqrt(survey.rows) / 2)
+    return Sizes(centred, spread, worst, EPSILON * (centred + offsets / 2))
+
+
+def sizes_from(survey: Survey, first: Gram) -> Sizes:
+    roots = 1 / np.diag(first.basis)
+    squares, error = np.diag(first.value) * roots * roots, np.diag(first.error) * roots * roots
+    return column_sizes(survey, squares, first.value[0] * roots * roots[0], error)

@@ -1,0 +1,77 @@
+"""Checks on public numbers that come before the statistics which they guard."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coordinator_free.arrays import Vector
+from coordinator_free.errors import InputError, JobError
+from coordinator_free.job import Job
+from coordinator_free.rows import LARGEST_VALUE
+
+#: Cross products grow with the square of this: half a million values in each message.
+MOST_TERMS = 1000
+#: Below this size, squares would lose their digits to underflow.
+_SMALLEST_VALUE = 1 / LARGEST_VALUE
+_MOST_NAMES_LISTED = 8
+
+
+def listed(names: Sequence[str]) -> str:
+    shown = ", ".join(map(repr, names[:_MOST_NAMES_LISTED]))
+    more = len(names) - _MOST_NAMES_LISTED
+    return f"{shown} and {more:,} more" if more > 0 else shown
+
+
+def require_few_terms(job: Job, terms: int) -> None:
+    if terms > MOST_TERMS:
+        other = ", or use --method direct" if job.task in ("lstsq", "lasso") else ""
+        raise JobError(
+            f"this job has {terms:,} terms, and summaries take at most {MOST_TERMS:,}\n"
+            f"Name fewer columns with --features{other}."
+        )
+
+
+def require_rows(job: Job, rows: float, terms: int, what: str) -> None:
+    if rows < job.min_rows_per_term * terms:
+        raise JobError(
+            f"the sites together have too few {what}: {rows:,.0f}, where "
+            f"{job.min_rows_per_term * terms:g} are needed so that the result does not give "
+            "single rows away\n"
+            "Add rows or use fewer --features. If all sites accept the risk, lower "
+            f"--min-rows-per-term (now {job.min_rows_per_term:g})."
+        )
+
+
+def require_level_counts(job: Job, names: Sequence[str], counts: Vector) -> None:
+    """Refuse levels with a few rows. A level with none gives nobody away."""
+    rare = (counts > 0) & (counts < job.min_level_count)
+    if rare.any():
+        raise JobError(
+            f"fewer than {job.min_level_count} rows of all sites have "
+            f"{listed(chosen(names, rare))}, so the result could give those rows away\n"
+            "Merge rare levels or leave the column out. If all sites accept the risk, lower "
+            "--min-level-count."
+        )
+
+
+def require_squarable(names: Sequence[str], bounds: Vector) -> None:
+    tiny = (bounds > 0) & (bounds < _SMALLEST_VALUE)
+    if tiny.any():
+        raise JobError(
+            f"the values of {listed(chosen(names, tiny))} are all below {_SMALLEST_VALUE:.0e}, "
+            "which is too small to square\nChange their units at every site."
+        )
+
+
+def require_finite(names: Sequence[str], largest: Vector) -> None:
+    """The one check on this site's own numbers."""
+    if (wrong := ~(largest <= LARGEST_VALUE)).any():
+        raise InputError(
+            f"{listed(chosen(names, wrong))} has a value that is infinite or beyond "
+            f"{LARGEST_VALUE:.0e}\nCorrect it, mark it as missing, or change the units."
+        )
+
+
+def chosen(names: Sequence[str], mask: ArrayLike) -> list[str]:
+    return [names[place] for place in np.flatnonzero(mask).tolist()]

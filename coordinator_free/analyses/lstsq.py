@@ -1,0 +1,65 @@
+"""The regression table of least squares, from pooled summaries."""
+
+import math
+
+import numpy as np
+
+from coordinator_free.analyses.display import trusted_digits
+from coordinator_free.analyses.linear_fit import fit_linear, judge_digits
+from coordinator_free.analyses.public import from_one_peer, named
+from coordinator_free.analyses.result import Result
+from coordinator_free.analyses.survey import Survey
+from coordinator_free.arrays import Vector
+from coordinator_free.network import Network
+
+
+def lstsq(network: Network, survey: Survey) -> Result:
+    fit, sizes = fit_linear(network, survey)
+    design, coefficients = survey.design, fit.coefficients
+    terms, features = design.terms, len(design.features)
+    freedom = survey.rows - len(terms)
+    residual_std = fit.residual / math.sqrt(freedom) if freedom else math.nan
+    std_error = residual_std * fit.unit_errors
+    error = fit.sum_error + fit.rounding_error
+    spread_error = fit.spread_sum_error + fit.spread_rounding_error
+    # A coefficient that is truly zero has no digits of its own, so it is judged by what matters.
+    matters = np.fmax(std_error, 1e-6 * fit.unit_errors * sizes.spread[-1])
+    warnings = judge_digits((error / np.maximum(np.abs(coefficients), matters)).max(), spread_error)
+
+    ratio = fit.residual / float(sizes.spread[-1])
+    unexplained = min(1.0, ratio * ratio)
+    t_value, f_value = np.full(len(terms), math.nan), math.nan
+    if residual_std > 0:
+        t_value = coefficients / std_error
+        f_value = (1 / unexplained - 1) * freedom / features
+    else:
+        warnings += ("The terms fit the target exactly, so there are no t or p values.",)
+
+    def tails() -> Vector:
+        from scipy.special import fdtrc, stdtr, stdtrit
+
+        overall = stdtrit(freedom, 0.975), fdtrc(features, freedom, f_value)
+        return np.append(overall, 2 * stdtr(freedom, -np.abs(t_value)))
+
+    found = from_one_peer(network, 2 + len(terms), tails)
+    margin = found[0] * std_error
+    return Result(
+        task="lstsq",
+        result=named(terms, coefficients),
+        error_bound=named(terms, error),
+        spread_digits=trusted_digits(spread_error),
+        rows=survey.rows,
+        positives=survey.positives,
+        std_error=named(terms, std_error),
+        t_value=named(terms, t_value),
+        p_value=named(terms, found[2:]),
+        ci_low=named(terms, coefficients - margin),
+        ci_high=named(terms, coefficients + margin),
+        residual_df=freedom,
+        residual_std=residual_std,
+        r_squared=1 - unexplained,
+        adjusted_r_squared=1 - unexplained * (freedom + features) / (freedom or math.nan),
+        f_value=f_value,
+        f_p_value=float(found[1]),
+        warnings=warnings,
+    )
