@@ -1,5 +1,6 @@
 """What the sites have agreed to compute."""
 
+import csv
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
@@ -157,12 +158,17 @@ class Job:
 _SETTING_NAMES = tuple(item.name for item in fields(Settings))
 _JOB_NAMES = tuple(item.name for item in fields(Job) if item.name != "settings")
 OPTION_NAMES = _JOB_NAMES + _SETTING_NAMES
-_DEFAULTS = {item.name: item.default for item in (*fields(Job), *fields(Settings))} | {"levels": {}}
+_DEFAULTS: dict[str, Any] = {
+    **{item.name: item.default for item in (*fields(Job), *fields(Settings))},
+    "levels": {},
+}
 
 
 def text_list(option: str, value: object) -> tuple[str, ...]:
-    """Names from a list, or from one comma-separated text. Numbers count as their text."""
-    items = value.split(",") if isinstance(value, str) else value
+    """Names from a list, or from one line of CSV. Numbers count as their text."""
+    items = value
+    if isinstance(value, str):
+        items = next(csv.reader([" ".join(value.splitlines())], skipinitialspace=True)) or [""]
     if isinstance(items, Collection) and not isinstance(items, Mapping):
         texts = tuple(str(item).strip() for item in items if isinstance(item, str | int | float))
         if all(texts) and len(texts) == len(items):

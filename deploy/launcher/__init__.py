@@ -1,0 +1,1 @@
+"""One process a peer on this machine."""

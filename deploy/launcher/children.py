@@ -1,0 +1,172 @@
+"""Child processes that take orders over a pipe and never outlive the launcher."""
+
+import gc
+import json
+import multiprocessing
+import os
+import shutil
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from multiprocessing.connection import Connection, wait
+from pathlib import Path
+from typing import Any, Self
+
+from coordinator_free.errors import NetworkError, SubpertError, shared_error
+
+# Forking saves each peer from importing the libraries again. Elsewhere it is not safe.
+_FORKS = sys.platform == "linux"
+#: How long the peer that caused a failure gets to report it in its own words.
+_FIRST_HAND_SECONDS = 2.0
+
+
+class Line:
+    """One end of a pipe that carries JSON lists: a kind, then its details."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+
+    def say(self, kind: str, *details: object) -> None:
+        self.connection.send_bytes(json.dumps([kind, *details]).encode())
+
+    def hear(self) -> list[Any]:
+        heard: list[Any] = json.loads(self.connection.recv_bytes())
+        return heard
+
+
+#: Runs in a child. It may hear once, and the launcher then only listens.
+Role = Callable[[Line, Callable[[], Any]], None]
+
+
+class Child:
+    def __init__(self, name: str, role: Role, scratch: Path, elders: Sequence["Child"]) -> None:
+        self.name = name
+        context = multiprocessing.get_context("fork" if _FORKS else "spawn")
+        ours, theirs = context.Pipe()
+        inherited = [ours, *(elder.line.connection for elder in elders)] if _FORKS else []
+        self.process = context.Process(  # type: ignore[attr-defined]
+            target=_live, args=(role, theirs, inherited, scratch), daemon=True
+        )
+        self.process.start()
+        theirs.close()
+        self.line: Line = Line(ours)
+
+    def order(self, details: object) -> None:
+        try:
+            self.line.say("order", details)
+        except OSError:
+            raise self.died() from None
+
+    def died(self) -> NetworkError:
+        self.process.join(_FIRST_HAND_SECONDS)
+        code = self.process.exitcode or 0
+        how = f"was killed by signal {-code}" if code < 0 else f"ended with status {code}"
+        return NetworkError(
+            f"lost {self.name}: its process {self.process.pid} {how}\n"
+            "If memory ran out, use fewer peers or smaller data."
+        )
+
+
+class Children:
+    """Leaving the `with` block ends every child that still runs, by its process id."""
+
+    def __init__(self, scratch: Path) -> None:
+        self.all: list[Child] = []
+        self._scratch = scratch
+
+    def __enter__(self) -> Self:
+        gc.freeze()  # or each child's collector would touch, and so copy, the shared pages
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        handlers = {stop: signal.signal(stop, signal.SIG_IGN) for stop in _STOP_SIGNALS}
+        try:
+            for child in self.all:
+                child.process.kill()
+            for child in self.all:
+                child.process.join(10)
+                child.line.connection.close()
+        finally:
+            for stop, handler in handlers.items():
+                signal.signal(stop, handler)
+
+    def start(self, name: str, role: Role) -> Child:
+        try:
+            self.all.append(Child(name, role, self._scratch, self.all))
+        except OSError as error:
+            raise NetworkError(
+                f"cannot start {name}: {error.strerror}\nUse fewer peers, or raise the ulimit."
+            ) from None
+        return self.all[-1]
+
+    def listen(
+        self, awaited: Sequence[Child], last_word: str, seconds: float
+    ) -> Iterator[tuple[Child, list[Any]]]:
+        """What the children say, until each awaited one has said `last_word` or any has failed.
+
+        Every `seconds` without a word is reason to give up.
+        """
+        remaining = set(awaited)
+        speakers = {child.line.connection: child for child in self.all}
+        hearsay: SubpertError | None = None
+        deadline = time.monotonic() + seconds
+        while remaining:
+            ready = wait(list(speakers), max(0.0, deadline - time.monotonic()))
+            if not ready:
+                raise hearsay or NetworkError(
+                    f"lost {min(child.name for child in remaining)}: no word for {seconds:g} s\n"
+                    "It may be frozen. If the machine is just busy, raise --timeout."
+                )
+            for connection, child in [item for item in speakers.items() if item[0] in ready]:
+                try:
+                    heard = child.line.hear()
+                except (EOFError, OSError):
+                    raise child.died() from None
+                if heard[0] == "error":
+                    _, status, message, relayed = heard
+                    if not relayed:
+                        raise shared_error(status, message)
+                    hearsay = hearsay or shared_error(status, message)
+                    deadline = min(deadline, time.monotonic() + _FIRST_HAND_SECONDS)
+                    del speakers[connection]
+                    continue
+                if not hearsay:
+                    deadline = time.monotonic() + seconds
+                if heard[0] == last_word:
+                    remaining.discard(child)
+                    del speakers[connection]
+                yield child, heard
+
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def _live(role: Role, connection: Connection, inherited: list[Connection], scratch: Path) -> None:
+    for stray in inherited:
+        stray.close()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the launcher, which ends us
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    line = Line(connection)
+
+    def orphaned() -> None:
+        shutil.rmtree(scratch, ignore_errors=True)
+        os._exit(NetworkError.status)
+
+    def watch_launcher() -> None:
+        wait([connection])  # it says nothing more, so this returns only if it dies
+        orphaned()
+
+    def await_order() -> Any:
+        details = line.hear()[1]
+        threading.Thread(target=watch_launcher, daemon=True).start()
+        return details
+
+    try:
+        try:
+            role(line, await_order)
+        except SubpertError as error:
+            line.say("error", error.status, str(error), error.relayed)
+    except (EOFError, ConnectionError):
+        orphaned()

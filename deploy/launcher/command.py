@@ -1,0 +1,141 @@
+"""subpert launch"""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from coordinator_free.errors import InputError
+from coordinator_free.graphs.graph import Edge, Graph
+from coordinator_free.settings import require_number
+from deploy import generated
+from deploy.launcher import launch as launcher
+from deploy.launcher.inputs import DEFAULT_PEERS, Inputs
+from deploy.launcher.launch import EVIDENCE, Launched, Request
+from peer.advice import graph_warnings, job_warnings
+from peer.commands.network import choose_graph
+from peer.commands.options import (
+    PATH,
+    gather_options,
+    graph_options,
+    job_options,
+    json_option,
+    task_argument,
+)
+from peer.commands.peer import show_result
+from peer.files import prepare_folder
+from peer.results import RESULT_FILES, result_document, save_result
+from peer.terminal import Terminal
+from peer.text import listing
+
+
+@click.command()
+@task_argument
+@click.argument("files", nargs=-1, type=PATH, metavar="[FILE]...")
+@click.option("--peers", type=int, metavar="N", help=f"[default: one a file, or {DEFAULT_PEERS}]")
+@graph_options
+@click.option("--tap", multiple=True, metavar="all|A:B", help="Record this link. Repeatable.")
+@click.option("--corrupt", multiple=True, metavar="NAME", help="It tells the attacker all it sees.")
+@click.option("--out", type=PATH, metavar="DIR", help="Keep the result, report and captures here.")
+@json_option
+@click.option(
+    "--timeout", default=60.0, metavar="SECONDS", help="Wait for a silent peer. [default: 60]"
+)
+@job_options
+def launch(
+    task: str,
+    files: tuple[Path, ...],
+    peers: int | None,
+    topology: str | None,
+    edges: Path | None,
+    seed: int | None,
+    tap: tuple[str, ...],
+    corrupt: tuple[str, ...],
+    out: Path | None,
+    wants_json: bool,
+    timeout: float,
+    **flags: Any,
+) -> None:
+    """Run a job on this machine, with one process for each peer.
+
+    TASK is average, describe, lstsq, lasso or logistic. Several files make one peer each. One file
+    is dealt out to --peers N. With no file, the data are generated. The graph is geometric unless
+    you choose.
+
+    \b
+    Examples:
+      subpert launch average --peers 20 --seed 1
+      subpert launch lstsq north.csv south.csv west.csv --target cost
+      subpert launch average --peers 5 --tap all --out run
+    """
+    require_number("timeout", timeout, 1)
+    inputs = Inputs.plan(files, peers, gather_options(task, flags))
+    graph = choose_graph(inputs.names, topology, edges, seed, "geometric")
+    request = Request(
+        inputs=inputs,
+        graph=graph,
+        seed=seed,
+        taps=tapped_edges(graph, tap),
+        corrupt=[_index(graph, name, "--corrupt") for name in corrupt],
+        timeout=timeout,
+    )
+    if out:
+        prepare_folder(out, RESULT_FILES + EVIDENCE)
+    with tempfile.TemporaryDirectory(prefix="subpert-") as scratch, Terminal() as terminal:
+        for warning in graph_warnings(graph) + job_warnings(inputs.job):
+            terminal.warn(warning)
+        launched = launcher.launch(request, Path(scratch), out or Path(scratch), terminal)
+
+    document = result_document(inputs.job, launched.result, out) | _about(request, launched)
+    if out:
+        save_result(out, launched.result, document)
+    who = f"{graph.size} processes on {len(graph.edges)} links hold this same result"
+    show_result(launched.result, document, wants_json, who)
+    if "pooled_error" in document and not wants_json:
+        click.echo(f"Largest error against the pooled data: {document['pooled_error']:.1e}")
+
+
+def tapped_edges(graph: Graph, taps: tuple[str, ...]) -> list[Edge]:
+    edges: set[Edge] = set()
+    for text in taps:
+        if text == "all":
+            edges.update(graph.edges)
+            continue
+        if text.count(":") != 1:
+            raise InputError(f"--tap cannot be {text!r}\nWrite all, or two names as A:B.")
+        first, second = sorted(_index(graph, name, "--tap") for name in text.split(":"))
+        if second not in graph.neighbours[first]:
+            linked = listing([graph.names[j] for j in graph.neighbours[first]])
+            raise InputError(
+                f"--tap {text}: these two are not linked\n{graph.names[first]} is linked to "
+                f"{linked}. Fix the graph with --seed, --topology or --edges."
+            )
+        edges.add((first, second))
+    return sorted(edges)
+
+
+def _index(graph: Graph, name: str, option: str) -> int:
+    if name not in graph.names:
+        raise InputError(
+            f"{option} names {name!r}, which is not a peer\n"
+            f"The peers are {listing(list(graph.names), 30)}."
+        )
+    return graph.names.index(name)
+
+
+def _about(request: Request, launched: Launched) -> dict[str, Any]:
+    names = request.graph.names
+    about = {
+        "peers": [{"name": n, "pid": pid} for n, pid in zip(names, launched.pids, strict=True)],
+        "edges": request.graph.named_edges,
+        "protocol_seconds": launched.protocol_seconds,
+        "peak_memory_bytes": launched.peak_bytes,
+    }
+    if launched.truth and (found := launched.result.result):
+        columns, tables = launched.truth
+        pooled = generated.pooled_answer(request.inputs.job, columns, np.vstack(tables))
+        about["pooled_result"] = pooled
+        about["pooled_error"] = max(abs(found[name] - pooled[name]) for name in pooled)
+    return about

@@ -1,0 +1,167 @@
+"""Where each local peer's data come from: its own file, a share of one file, or a generator."""
+
+import csv
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coordinator_free.arrays import Matrix
+from coordinator_free.errors import InputError
+from coordinator_free.graphs.graph import require_enough_peers
+from coordinator_free.graphs.topologies import numbered_names
+from coordinator_free.job import Job
+from coordinator_free.rows import Column, name_key
+from deploy import generated
+from peer.files import explained_write
+from peer.identity.keys import MAX_NAME_LENGTH
+from peer.job_file import Options
+from peer.tables import ReadOptions, open_table, read_array
+from peer.work import is_array_file, used_columns
+
+DEFAULT_PEERS = 20
+MAX_PEERS = 1000
+
+#: How to read the tables that are written here.
+WRITTEN_FORM: dict[str, Any] = {
+    "delimiter": ",",
+    "decimal": ".",
+    "encoding": "utf-8",
+    "header_line": 1,
+}
+
+
+class Share(NamedTuple):
+    """One peer's file, and how to read it."""
+
+    path: Path
+    reading: ReadOptions
+
+
+class Truth(NamedTuple):
+    """Generated data, which the launcher may show because they are nobody's."""
+
+    columns: Sequence[str]
+    tables: Sequence[Matrix]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Decided from the command line alone. Nothing is read before `prepare`."""
+
+    #: Sorted, as in the network file.
+    names: tuple[str, ...]
+    #: None, one to deal out, or one for each name.
+    files: tuple[Path, ...]
+    options: Options
+    job: Job
+
+    @classmethod
+    def plan(cls, files: Sequence[Path], peers: int | None, options: Options) -> "Inputs":
+        if len(files) == 1 and peers is None:
+            raise InputError(
+                "one file makes one peer, and a network needs at least 2\n"
+                "Give a file for each site, or --peers N to deal this file's rows out."
+            )
+        if len(files) > 1 and peers not in (None, len(files)):
+            raise InputError(
+                f"--peers {peers} does not fit {len(files)} files\n"
+                "Leave it out: each file is a peer."
+            )
+        count = peers if peers is not None else len(files) or DEFAULT_PEERS
+        require_enough_peers(count)
+        if count > MAX_PEERS:
+            raise InputError(f"{count} peers are too many for one machine\nUse up to {MAX_PEERS}.")
+        names: Sequence[str] = numbered_names(count)
+        if len(files) > 1:
+            names, files = zip(*sorted(zip(_names_of(files), files, strict=True)), strict=True)
+        options.require_known_sites(tuple(names))
+        defaults = {} if files else generated.default_options(options.flags["task"])
+        return cls(tuple(names), tuple(files), options, options.job(defaults))
+
+    def prepare(
+        self, folders: Sequence[Path], seed: int | None, tell: Callable[[str], None]
+    ) -> tuple[list[Share], Truth | None]:
+        """Each peer's share. Those that must be made are written into these folders."""
+        if len(self.files) > 1:
+            readings = map(self.options.reading, self.names)
+            return list(map(Share, self.files, readings)), None
+        is_array = bool(self.files) and is_array_file(self.files[0])
+        paths = [folder / ("data.npy" if is_array else "data.csv") for folder in folders]
+        truth = None
+        if is_array:
+            _deal_array(self.files[0], paths)
+        elif self.files:
+            table = open_table(self.files[0], self.options.reading())
+            columns = used_columns(self.job, table, tell)
+            _deal_rows(columns, table.select(columns).chunks(), paths)
+        else:
+            rng = np.random.default_rng(None if seed is None else [seed, 1])
+            truth = Truth(*generated.generate(self.job.task, len(paths), rng))
+            for values, path in zip(truth.tables, paths, strict=True):
+                _deal_rows([Column(name) for name in truth.columns], [values], [path])
+        return [Share(path, ReadOptions(**WRITTEN_FORM)) for path in paths], truth
+
+
+def _names_of(files: Sequence[Path]) -> list[str]:
+    """The files' stems, made fit to be names, and told apart by their folders if need be."""
+    resolved = [file.resolve() for file in files]
+    for file, place in zip(files, resolved, strict=True):
+        if resolved.count(place) > 1:
+            raise InputError(f"{file} is given twice, and would count twice\nGive it once.")
+    stems = [file.stem for file in files]
+    names: list[str] = []
+    for file, stem in zip(files, stems, strict=True):
+        text = f"{file.absolute().parent.name}-{stem}" if stems.count(stem) > 1 else stem
+        text = "".join(character if character.isprintable() else "_" for character in text)
+        name = base = re.sub(r"[/\\:]", "_", text)[: MAX_NAME_LENGTH - 5].strip(" .") or "peer"
+        number = 1
+        while name in names:
+            number += 1
+            name = f"{base}-{number}"
+        names.append(name)
+    return names
+
+
+def _deal_array(source: Path, paths: Sequence[Path]) -> None:
+    stack = read_array(source)
+    if stack.shape[:1] != (len(paths),):
+        raise InputError(
+            f"{source} has shape {stack.shape}, which cannot be dealt to {len(paths)} peers\n"
+            "Its first axis must have one entry a peer. Or give a file for each peer."
+        )
+    for values, path in zip(stack, paths, strict=True):
+        with explained_write(path):
+            np.save(path, values)
+
+
+def _deal_rows(columns: Sequence[Column], chunks: Iterable[Matrix], paths: Sequence[Path]) -> None:
+    """Like cards: row 1 to the first peer, row 2 to the second, and round again."""
+    for path in paths:
+        _append(path, [[column.name for column in columns]])
+    dealt = 0
+    for chunk in chunks:
+        for position, path in enumerate(paths):
+            hand = chunk[(position - dealt) % len(paths) :: len(paths)]
+            _append(path, zip(*map(_cells, columns, hand.T.tolist()), strict=True))
+        dealt += len(chunk)
+
+
+def _cells(column: Column, values: list[float]) -> list[str]:
+    labels = column.levels
+    if column.positive is not None:
+        others = [level for level in labels or () if name_key(level) != name_key(column.positive)]
+        labels = (others[0] if others else f"not {column.positive}", column.positive)
+    return [
+        "NA" if math.isnan(value) else labels[int(value)] if labels else repr(value)
+        for value in values
+    ]
+
+
+def _append(path: Path, rows: Iterable[Sequence[str]]) -> None:
+    with explained_write(path), path.open("a", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(rows)

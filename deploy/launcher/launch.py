@@ -1,0 +1,165 @@
+"""Starting the peers and gathering their results. No message between peers passes through here."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coordinator_free.analyses.result import Result
+from coordinator_free.errors import NetworkError
+from coordinator_free.graphs.graph import Edge, Graph
+from coordinator_free.protocols.node import Progress
+from deploy.launcher.children import Child, Children
+from deploy.launcher.inputs import Inputs, Truth
+from deploy.launcher.roles import be_peer, be_tap
+from deploy.tap import capture
+from peer import view
+from peer.events import Events
+from peer.files import prepare_folder
+from peer.identity.keys import Card
+from peer.identity.roster import Roster
+from peer.job_file import write_job
+from peer.link.listening import allow_many_files
+from peer.site import DEFAULT_MAX_WAIT
+from peer.text import listing
+
+#: What a launch leaves for `subpert audit`: public files, and what the adversary holds.
+EVIDENCE = ("network.toml", "job.toml", "captures", "corrupt")
+#: Every peer needs these, and imports them late. Loading them before the fork does it once.
+_PRELOADED = ("cryptography.x509", "cryptography.hazmat.primitives.serialization", "tomli_w")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    inputs: Inputs
+    graph: Graph
+    seed: int | None
+    taps: Sequence[Edge]
+    corrupt: Sequence[int]
+    timeout: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Launched:
+    #: With the whole network's messages and bytes.
+    result: Result
+    pids: list[int]
+    #: Every round of every solve.
+    progress: list[Progress]
+    truth: Truth | None
+    #: From when the last link came up until the last peer had finished.
+    protocol_seconds: float
+    #: The largest peer's resident memory.
+    peak_bytes: int
+
+
+def launch(request: Request, scratch: Path, evidence: Path, events: Events) -> Launched:
+    """Keys and dealt data go into `scratch`, which the caller removes."""
+    names = request.graph.names
+    folders = [scratch / str(index) for index in range(len(names))]
+    allow_many_files()
+    for module in _PRELOADED:
+        import_module(module)
+
+    with Children(scratch) as children:
+        peers = [
+            children.start(name, partial(be_peer, name, folder))
+            for name, folder in zip(names, folders, strict=True)
+        ]
+        tap = request.taps and children.start("the tap", partial(be_tap, len(request.taps)))
+        ready = dict(children.listen(children.all, "ready", request.timeout))
+        shares, truth = request.inputs.prepare(folders, request.seed, events.tell)
+
+        cards = (Card.read(f / f"{name}.card") for name, f in zip(names, folders, strict=True))
+        roster = Roster(tuple(cards), request.graph)
+        roster.write(scratch / "network.toml")
+        via: list[dict[str, str]] = [{} for _ in names]
+        if tap:
+            for (dialler, listener), relay in zip(request.taps, ready[tap][1], strict=True):
+                via[dialler][names[listener]] = relay
+            tap.order(_tap_orders(request.taps, roster, evidence / "captures"))
+        if request.corrupt:
+            prepare_folder(evidence / "corrupt", [])
+        if evidence != scratch:
+            roster.write(evidence / "network.toml")
+        write_job(evidence / "job.toml", request.inputs.job)
+
+        for index, (child, share) in enumerate(zip(peers, shares, strict=True)):
+            view_path = evidence / "corrupt" / f"{child.name}{view.SUFFIX}"
+            order = {
+                "network": str(scratch / "network.toml"),
+                "job": request.inputs.job.options(),
+                "file": str(share.path),
+                "reading": asdict(share.reading),
+                "via": via[index],
+                "timeout": request.timeout,
+                "view": str(view_path) if index in request.corrupt else None,
+            }
+            child.order(order)
+        array_path = folders[request.graph.tree.root] / "result.npy"
+        return replace(_gather(children, peers, array_path, events), truth=truth)
+
+
+def _tap_orders(taps: Sequence[Edge], roster: Roster, folder: Path) -> list[list[Any]]:
+    prepare_folder(folder, [])
+    names = roster.graph.names
+    return [
+        [
+            (names[dialler], names[listener]),
+            str(roster.cards[listener].address),
+            str(folder / f"link-{dialler + 1}-{listener + 1}{capture.SUFFIX}"),
+        ]
+        for dialler, listener in taps
+    ]
+
+
+def _gather(children: Children, peers: list[Child], array_path: Path, events: Events) -> Launched:
+    waiting = [child.name for child in peers]
+    progress: list[Progress] = []
+    notes: dict[str, list[str]] = {}
+    reports: list[dict[str, Any]] = []
+    document: dict[str, Any] = {}
+    linked = 0.0
+    events.waiting(waiting, len(peers))
+    # The peers watch each other, so this deadline matters only if all of them freeze.
+    for child, heard in children.listen(peers, "done", DEFAULT_MAX_WAIT):
+        match heard:
+            case ["up", when]:
+                linked = max(linked, when)
+                waiting.remove(child.name)
+                events.waiting(waiting, len(peers))
+            case ["warn", text]:
+                events.warn(f"{child.name}: {text}")
+            case ["tell", text]:
+                notes.setdefault(text, []).append(child.name)
+            case ["reading", rows]:
+                events.reading(rows)
+            case ["progress", batch]:
+                progress += (Progress(*entry) for entry in batch)
+                events.progress(progress[-1])
+            case ["done", report, whole]:
+                reports.append(report)
+                document = whole or document
+    for who, text in sorted((sorted(who), text) for text, who in notes.items()):
+        events.tell(f"{'every peer' if len(who) == len(peers) else listing(who)}: {text}")
+
+    if len({report["digest"] for report in reports}) != 1:
+        raise NetworkError("the peers ended with different results\nPlease report this as a bug.")
+    result = replace(
+        Result.from_json(document, np.load(array_path) if array_path.exists() else None),
+        rounds=max(report["rounds"] for report in reports),
+        messages=sum(report["messages"] for report in reports),
+        bytes=sum(report["bytes"] for report in reports),
+    )
+    return Launched(
+        result=result,
+        pids=[child.process.pid for child in peers],
+        progress=progress,
+        truth=None,
+        protocol_seconds=max(report["finished"] for report in reports) - linked,
+        peak_bytes=max(report["peak_bytes"] for report in reports),
+    )

@@ -1,0 +1,1 @@
+"""Relays that sit on links and record what passes."""

@@ -1,0 +1,50 @@
+"""subpert tap"""
+
+import itertools
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from coordinator_free.settings import require_number
+from deploy.tap.capture import SUFFIX, CaptureWriter
+from peer.commands.options import PATH
+from peer.files import prepare_folder
+from peer.identity.address import Address
+from peer.link import listening
+
+
+@click.command()
+@click.option("--listen", required=True, metavar="HOST:PORT", help="Where the dialling peer comes.")
+@click.option("--forward", required=True, metavar="HOST:PORT", help="The listening peer's address.")
+@click.option("--out", required=True, type=PATH, metavar="DIR", help="Where the capture goes.")
+@click.option("--once", is_flag=True, help="Stop when the tapped link has closed.")
+@click.option(
+    "--timeout", default=600.0, metavar="SECONDS", help="Stop after this long idle. [default: 600]"
+)
+def tap(listen: str, forward: str, out: Path, once: bool, timeout: float) -> None:
+    """Sit on one link, as an eavesdropper would, and record it.
+
+    Of a link's two peers, the one whose name sorts first dials. Send it here with
+    `subpert peer --via OTHER=HOST:PORT`. Stop with Ctrl-C, put the network file into DIR, and run
+    `subpert audit DIR`.
+
+    \b
+    Example:
+      subpert tap --listen 0.0.0.0:7100 --forward clinic-b.lan:7000 --out tapped
+    """
+    from deploy.tap.relay import Relay, run_relays
+
+    require_number("timeout", timeout, 1)
+    target = Address.parse_advertised(forward)
+    listener = listening.listen(Address.parse(listen))
+    folder = out / "captures"
+    prepare_folder(folder, [])
+    port = listener.getsockname()[1]
+    paths = (folder / f"port-{port}-{number}{SUFFIX}" for number in itertools.count(1))
+    path = next(path for path in paths if not path.exists())
+    relay = Relay(listener, target, CaptureWriter(path, None))
+    click.echo(f"relaying {listen} to {target}", err=True)
+    with suppress(KeyboardInterrupt):  # the usual way to stop
+        run_relays([relay], timeout, once=once)
+    click.echo(f"Wrote {path}")

@@ -1,0 +1,1 @@
+"""The commands that one site runs."""

@@ -1,0 +1,30 @@
+"""subpert keygen"""
+
+from pathlib import Path
+
+import click
+
+from peer.commands.options import PATH
+from peer.identity.address import Address
+from peer.identity.keys import make_key
+
+
+@click.command()
+@click.argument("name")
+@click.option(
+    "--address", required=True, metavar="HOST:PORT", help="Where the other sites reach this one."
+)
+@click.option("--out", type=PATH, default=".", metavar="DIR", help="[default: this folder]")
+def keygen(name: str, address: str, out: Path) -> None:
+    """Make this site's secret key and public card.
+
+    NAME.key stays at this site. NAME.card goes to whoever makes the network file.
+
+    \b
+    Example:
+      subpert keygen clinic-a --address clinic-a.lan:7000
+    """
+    card = make_key(name, Address.parse_advertised(address), out)
+    click.echo(f"Secret key   {out / f'{name}.key'}  (keep it here)")
+    click.echo(f"Public card  {out / f'{name}.card'}  (send it to the others)")
+    click.echo(f"Fingerprint  {card.fingerprint}")

@@ -1,0 +1,84 @@
+"""subpert network"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+import numpy as np
+
+from coordinator_free.errors import InputError
+from coordinator_free.graphs import topologies
+from coordinator_free.graphs.graph import Graph
+from peer.advice import graph_warnings
+from peer.commands.options import PATH, graph_options
+from peer.files import prepare_folder
+from peer.identity.keys import Card
+from peer.identity.roster import Roster, distinct_cards, read_edges
+from peer.terminal import Terminal
+
+#: Up to this many sites, linking every pair costs little and protects best.
+_COMPLETE_UP_TO = 8
+
+
+def choose_graph(
+    names: Sequence[str], topology: str | None, edges: Path | None, seed: int | None, default: str
+) -> Graph:
+    """The graph that the `graph_options` ask for, over these names in their order."""
+    if edges is None:
+        return topologies.build(topology or default, names, np.random.default_rng(seed))
+    if topology:
+        raise InputError("--topology and --edges both set the graph\nGive only one of them.")
+    pairs = read_edges(edges)
+    try:
+        return topologies.listed(names, pairs)
+    except InputError as error:
+        raise InputError(f"{edges}: {error}") from None
+
+
+@click.command()
+@click.argument("cards", nargs=-1, required=True, type=PATH, metavar="CARD...")
+@graph_options
+@click.option("--out", type=PATH, default="network.toml", metavar="FILE", show_default=True)
+@click.option("--force", is_flag=True, help="Replace an earlier network file.")
+def network(
+    cards: tuple[Path, ...],
+    topology: str | None,
+    edges: Path | None,
+    seed: int | None,
+    out: Path,
+    force: bool,
+) -> None:
+    """Join the sites' cards into the network file that they all use.
+
+    The graph is complete for up to 8 sites and geometric for more, unless you choose.
+
+    \b
+    Example:
+      subpert network clinic-a.card clinic-b.card clinic-c.card --out network.toml
+    """
+    members = distinct_cards(map(Card.read, cards))
+    default = "complete" if len(members) <= _COMPLETE_UP_TO else "geometric"
+    graph = choose_graph([card.name for card in members], topology, edges, seed, default)
+    if out.exists() and not force:
+        raise InputError(f"{out} already exists\nGive --force to replace it, or another --out.")
+    if out.exists():
+        Roster.read(out)  # --force must not cost anyone a key or a table
+    prepare_folder(out.parent, [])
+    Roster(members, graph).write(out, replace=force)
+
+    warnings = graph_warnings(graph)
+    local = [card.name for card in members if card.address.is_loopback]
+    if 0 < len(local) < len(members):
+        warnings.append(
+            f"{local[0]} has a loopback address, which no other machine can reach\n"
+            "Unless all sites share one machine, correct its address in the network file."
+        )
+    for warning in warnings:
+        Terminal().warn(warning)
+    name_width = max(len(card.name) for card in members)
+    address_width = max(len(str(card.address)) for card in members)
+    for card in members:
+        click.echo(
+            f"{card.name:{name_width}}  {card.address!s:{address_width}}  {card.fingerprint}"
+        )
+    click.echo(f"Wrote {out}: {graph.size} peers, {len(graph.edges)} links. Send it to every site.")

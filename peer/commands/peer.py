@@ -1,0 +1,120 @@
+"""subpert peer"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from coordinator_free.analyses.result import Result
+from peer.advice import graph_warnings, job_warnings
+from peer.commands.options import (
+    PATH,
+    gather_options,
+    job_options,
+    json_option,
+    split_pairs,
+    task_argument,
+)
+from peer.files import prepare_folder
+from peer.identity.address import Address
+from peer.identity.keys import Key
+from peer.identity.roster import Roster
+from peer.results import (
+    RESULT_FILES,
+    as_json,
+    closing_line,
+    result_document,
+    result_warnings,
+    save_result,
+)
+from peer.site import DEFAULT_MAX_WAIT, DEFAULT_TIMEOUT, Site
+from peer.terminal import Terminal
+from peer.work import open_data, run_peer
+
+
+@click.command()
+@task_argument
+@click.argument("file", type=PATH)
+@click.option("--network", required=True, type=PATH, metavar="FILE", help="The network file.")
+@click.option("--key", required=True, type=PATH, metavar="FILE", help="This site's NAME.key.")
+@click.option("--out", type=PATH, metavar="DIR", help="Keep the result here.")
+@json_option
+@click.option("--listen", metavar="HOST:PORT", help="[default: the card's port, all interfaces]")
+@click.option(
+    "--via", multiple=True, metavar="NAME=HOST:PORT", help="Reach a neighbour through a relay."
+)
+@click.option(
+    "--timeout",
+    default=DEFAULT_TIMEOUT,
+    metavar="SECONDS",
+    help=f"Wait for an absent or silent neighbour. [default: {DEFAULT_TIMEOUT:g}]",
+)
+@click.option(
+    "--max-wait",
+    default=DEFAULT_MAX_WAIT,
+    metavar="SECONDS",
+    help=f"Wait for one that is alive but busy. [default: {DEFAULT_MAX_WAIT:g}]",
+)
+@job_options
+def peer(
+    task: str,
+    file: Path,
+    network: Path,
+    key: Path,
+    out: Path | None,
+    wants_json: bool,
+    listen: str | None,
+    via: tuple[str, ...],
+    timeout: float,
+    max_wait: float,
+    **flags: Any,
+) -> None:
+    """Take part in a job as one site.
+
+    TASK is average, describe, lstsq, lasso or logistic. FILE is this site's table, or a .npy array
+    to average. Sites may start in any order, and all must give the same task and job options.
+
+    \b
+    Example:
+      subpert peer lstsq visits.csv --target cost --network network.toml --key clinic-a.key
+    """
+    options = gather_options(task, flags)
+    job = options.job()
+    relays = split_pairs("--via", "NAME=HOST:PORT", via)
+    site = Site(
+        roster=Roster.read(network),
+        key=Key.read(key),
+        listen=Address.parse(listen) if listen else None,
+        via={name: Address.parse_advertised(address) for name, address in relays.items()},
+        timeout=timeout,
+        max_wait=max_wait,
+    )
+    options.require_known_sites(site.roster.graph.names)
+    with Terminal() as terminal:
+        if site.key.readable_by_others:
+            terminal.warn(f"other users of this machine can read {key}\nRun chmod 600 on it.")
+        for warning in graph_warnings(site.roster.graph, site.index) + job_warnings(job):
+            terminal.warn(warning)
+        data = open_data(file, options.reading(site.card.name))
+        if out:
+            prepare_folder(out, RESULT_FILES)
+        result = run_peer(site, job, data, terminal)
+    document = result_document(job, result, out)
+    if out:
+        save_result(out, result, document)
+    show_result(
+        result, document, wants_json, f"{site.card.name}, of {site.roster.graph.size} peers"
+    )
+
+
+def show_result(result: Result, document: dict[str, Any], wants_json: bool, who: str) -> None:
+    terminal = Terminal()
+    for warning in result_warnings(result):
+        terminal.warn(warning)
+    if wants_json:
+        click.echo(as_json(document))
+        return
+    click.echo(f"{result}\n")
+    if "array" in document:
+        terminal.tell("give --out DIR to keep the array")
+    click.echo(closing_line(result, who))

@@ -1,0 +1,1 @@
+"""Who the peers are: keys, cards, addresses and the network file."""

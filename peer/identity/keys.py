@@ -1,0 +1,149 @@
+"""A site's secret key, and the public card that it hands to the others."""
+
+import base64
+import hashlib
+import os
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+from coordinator_free.errors import InputError
+from peer.files import document_bytes, prepare_folder, read_document, text_field, write_file
+from peer.identity.address import Address
+
+_PEM = re.compile(r"\s*-----BEGIN CERTIFICATE-----([\w\s+/=]+)-----END CERTIFICATE-----\s*")
+MAX_NAME_LENGTH = 60
+
+
+def check_name(name: str) -> str:
+    """Names become file names, and a colon separates two of them in `--tap A:B`."""
+    if (
+        not 0 < len(name) <= MAX_NAME_LENGTH
+        or not name.isprintable()
+        or name != name.strip(" .")
+        or any(character in name for character in "/\\:")
+    ):
+        raise InputError(
+            f"{name!r} cannot be a peer's name\nUse up to {MAX_NAME_LENGTH} printable characters "
+            "without / \\ or :, and no dot or space at either end."
+        )
+    return name
+
+
+def fingerprint(certificate: bytes) -> str:
+    """The start of the certificate's SHA-256, short enough to read out over the phone."""
+    return hashlib.sha256(certificate).digest()[:16].hex(" ", 2)
+
+
+def _der(pem: str, path: Path) -> bytes:
+    match = _PEM.fullmatch(pem)
+    try:
+        der = base64.b64decode(match[1]) if match else b""
+    except ValueError:
+        der = b""
+    # A certificate is one ASN.1 sequence, so its stated length exposes a copy that was cut short.
+    if len(der) < 128 or der[:2] != b"\x30\x82" or int.from_bytes(der[2:4]) != len(der) - 4:
+        raise InputError(f"a certificate in {path} is damaged\nFetch the file anew.")
+    return der
+
+
+@dataclass(frozen=True)
+class Card:
+    name: str
+    address: Address
+    #: DER bytes. A peer is known by exactly this certificate, and by nothing else.
+    certificate: bytes
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.certificate)
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        return cls.from_entry(read_document(path, "card"), path)
+
+    @classmethod
+    def from_entry(cls, entry: object, path: Path) -> Self:
+        name, address = text_field(entry, "name", path), text_field(entry, "address", path)
+        certificate = _der(text_field(entry, "certificate", path), path)
+        try:
+            return cls(check_name(name), Address.parse_advertised(address), certificate)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def entry(self) -> dict[str, str]:
+        text = base64.b64encode(self.certificate).decode()
+        lines = "\n".join(text[start : start + 64] for start in range(0, len(text), 64))
+        return {
+            "name": self.name,
+            "address": str(self.address),
+            "certificate": f"-----BEGIN CERTIFICATE-----\n{lines}\n-----END CERTIFICATE-----\n",
+        }
+
+
+@dataclass(frozen=True)
+class Key:
+    """The secret stays in the file. OpenSSL reads it from there, skipping the TOML around it."""
+
+    path: Path
+    name: str
+    certificate: bytes
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        document = read_document(path, "key")
+        certificate = _der(text_field(document, "certificate", path), path)
+        return cls(path, text_field(document, "name", path), certificate)
+
+    @property
+    def readable_by_others(self) -> bool:
+        return os.name == "posix" and bool(self.path.stat().st_mode & 0o077)
+
+
+def make_key(name: str, address: Address, folder: Path) -> Card:
+    """Write NAME.key and NAME.card into the folder."""
+    from cryptography import x509
+    from cryptography.hazmat.primitives import serialization
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+    check_name(name)
+    prepare_folder(folder, [f"{name}.key", f"{name}.card"])
+    secret = Ed25519PrivateKey.from_private_bytes(os.urandom(32))
+    # OpenSSL finds a pinned certificate by its subject, so no two may share one.
+    subject = x509.Name(
+        [x509.NameAttribute(x509.NameOID.COMMON_NAME, f"subpert peer {os.urandom(16).hex()}")]
+    )
+    certificate = (
+        x509.CertificateBuilder()
+        .subject_name(subject)
+        .issuer_name(subject)
+        .public_key(secret.public_key())
+        .serial_number(x509.random_serial_number())
+        # Pinning decides who is trusted. Dates would only let a wrong clock stop a job.
+        .not_valid_before(datetime(1970, 1, 1, tzinfo=UTC))
+        .not_valid_after(datetime(9999, 12, 31, tzinfo=UTC))
+        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        .sign(secret, None)
+    )
+    card = Card(name, address, certificate.public_bytes(serialization.Encoding.DER))
+    private_key = secret.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    key = {
+        "name": name,
+        "certificate": card.entry()["certificate"],
+        "private_key": private_key.decode(),
+    }
+    write_file(
+        folder / f"{name}.key",
+        document_bytes("key", "Secret. This file never leaves its site.", key),
+        secret=True,
+    )
+    write_file(
+        folder / f"{name}.card",
+        document_bytes("card", "Public. Send it to whoever makes the network file.", card.entry()),
+    )
+    return card

@@ -1,0 +1,116 @@
+"""The network file: every site's card, and who links to whom."""
+
+import hashlib
+import re
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import msgpack
+
+from coordinator_free.errors import InputError
+from coordinator_free.graphs import topologies
+from coordinator_free.graphs.graph import Graph
+from peer.files import document_bytes, read_document, read_text, write_file
+from peer.identity.keys import Card, Key, fingerprint
+
+
+@dataclass(frozen=True)
+class Roster:
+    """Peers are numbered in the order of their names, however the file lists them."""
+
+    cards: tuple[Card, ...]
+    graph: Graph
+
+    @classmethod
+    def of(cls, cards: Iterable[Card], pairs: Iterable[Sequence[str]]) -> Self:
+        ordered = distinct_cards(cards)
+        return cls(ordered, topologies.listed([card.name for card in ordered], pairs))
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        document = read_document(path, "network")
+        entries, edges = document.get("peers"), document.get("edges")
+        if not isinstance(entries, list) or not isinstance(edges, list):
+            raise InputError(f"{path} lacks its peers or edges\nMake it with `subpert network`.")
+        for edge in edges:
+            if not isinstance(edge, list) or list(map(type, edge)) != [str, str]:
+                raise InputError(f'{path} has the edge {edge!r}\nWrite each as ["one", "other"].')
+        cards = [Card.from_entry(entry, path) for entry in entries]
+        try:
+            return cls.of(cards, edges)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def write(self, path: Path, *, replace: bool = False) -> None:
+        content = {"edges": self.graph.named_edges, "peers": [card.entry() for card in self.cards]}
+        comment = "Public. Every site uses this same file."
+        write_file(path, document_bytes("network", comment, content), replace=replace)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal at two sites if they agree on peers and edges. Addresses may differ."""
+        peers = [(card.name, card.certificate) for card in self.cards]
+        return hashlib.sha256(msgpack.packb([peers, self.graph.edges])).digest()
+
+    def index(self, name: str) -> int:
+        if name not in self.graph.names:
+            raise InputError(
+                f"the network has no peer {name!r}\nIts peers are {', '.join(self.graph.names)}."
+            )
+        return self.graph.names.index(name)
+
+    def index_of_key(self, key: Key) -> int:
+        for index, card in enumerate(self.cards):
+            if card.certificate == key.certificate:
+                return index
+        if key.name in self.graph.names:
+            raise InputError(
+                f"{key.path} is the wrong key: the network file holds another one for {key.name}\n"
+                f"expected {self.cards[self.index(key.name)].fingerprint}, "
+                f"got {fingerprint(key.certificate)}\n"
+                f"If {key.name} made a new key, rebuild the network file from its new card."
+            )
+        raise InputError(
+            f"{key.path} is the wrong key: the network file does not list {key.name!r}\n"
+            f"Use the key of one of {', '.join(self.graph.names)}, or add this site's card."
+        )
+
+
+def distinct_cards(cards: Iterable[Card]) -> tuple[Card, ...]:
+    """In the order of their names."""
+    ordered = tuple(sorted(cards, key=lambda card: card.name))
+    seen: dict[object, str] = {}
+    for card in ordered:
+        marks = {"name": card.name, "key": card.certificate, "address": card.address}
+        for what, mark in marks.items():
+            if mark in seen:
+                raise InputError(
+                    f"{seen[mark]} and {card.name} have the same {what}\n"
+                    "Each site needs its own name, key and address, and is listed once."
+                )
+            seen[mark] = card.name
+    return ordered
+
+
+def read_edges(path: Path) -> list[list[str]]:
+    """Two names a line, parted by spaces, a comma, a semicolon or a colon. # starts a comment."""
+    pairs = []
+    for number, line in enumerate(read_text(path, "edge list").split("\n"), start=1):
+        words = shlex.shlex(re.sub(r"\s", " ", line), posix=True)
+        words.whitespace, words.whitespace_split, words.quotes = " ,;:", True, '"'
+        try:
+            pair = list(words)
+        except ValueError:
+            pair = [line]
+        if len(pair) not in (0, 2):
+            raise InputError(
+                f"{path}, line {number}: {line!r} is not a pair of names\n"
+                'Write two names a line, such as: clinic-a "St Mary"'
+            )
+        if pair:
+            pairs.append(pair)
+    return pairs

@@ -1,0 +1,87 @@
+"""job.toml: the job's options in a file that the sites share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+from coordinator_free.errors import InputError
+from coordinator_free.job import OPTION_NAMES, Job, text_list
+from coordinator_free.settings import flag
+from peer.files import document_bytes, read_document, write_file
+from peer.tables import ReadOptions
+
+READ_OPTION_NAMES = tuple(item.name for item in fields(ReadOptions))
+
+
+@dataclass(frozen=True)
+class Options:
+    """Job options and file-reading options, from a job file and from the flags that override it."""
+
+    shared: dict[str, Any]
+    #: File-reading options for single sites, by name.
+    sites: dict[str, dict[str, Any]] = field(default_factory=dict)
+    flags: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def gather(cls, task: str | None, job_path: Path | None, flags: Mapping[str, Any]) -> Self:
+        """`task` may be None if the file names it. A flag that is None was not given."""
+        given = {name: value for name, value in flags.items() if value is not None}
+        _refuse_unknown(given, OPTION_NAMES + READ_OPTION_NAMES, "")
+        if task:
+            given["task"] = task
+        if job_path is None:
+            return cls({}, {}, given)
+
+        shared = _underscored(read_document(job_path, "job", header_optional=True))
+        sites = shared.pop("sites", {})
+        if not isinstance(sites, dict) or not all(isinstance(own, dict) for own in sites.values()):
+            raise InputError(f"{job_path}: sites must hold tables\nWrite [sites.NAME] above each.")
+        sites = {name: _underscored(own) for name, own in sites.items()}
+        _refuse_unknown(shared, OPTION_NAMES + READ_OPTION_NAMES, f" in {job_path}")
+        for name, own in sites.items():
+            _refuse_unknown(own, READ_OPTION_NAMES, f" for site {name!r} in {job_path}")
+        if task and shared.get("task", task) != task:
+            raise InputError(
+                f"{job_path} is for the task {shared['task']!r}, not {task}\n"
+                "Run that task, or use another job file."
+            )
+        return cls(shared, sites, given)
+
+    def job(self, defaults: Mapping[str, Any] | None = None) -> Job:
+        merged = {**(defaults or {}), **self.shared, **self.flags}
+        return Job.from_options({name: merged.get(name) for name in OPTION_NAMES})
+
+    def reading(self, site: str | None = None) -> ReadOptions:
+        merged = self.shared | self.sites.get(site or "", {}) | self.flags
+        chosen = {name: merged[name] for name in READ_OPTION_NAMES if name in merged}
+        for name, value in chosen.items():
+            if name in ("names", "missing"):
+                chosen[name] = text_list(name, [value] if isinstance(value, int | float) else value)
+            elif name != "header_line":
+                chosen[name] = str(value)
+        return ReadOptions(**chosen)
+
+    def require_known_sites(self, names: tuple[str, ...]) -> None:
+        if unknown := sorted(set(self.sites) - set(names)):
+            raise InputError(
+                f"the job file has options for {unknown[0]!r}, which is not a peer\n"
+                f"The peers are {', '.join(names)}."
+            )
+
+
+def write_job(path: Path, job: Job, reading: Mapping[str, Any] | None = None) -> None:
+    content = job.options() | dict(reading or {})
+    write_file(path, document_bytes("job", "Public. Every site uses this same file.", content))
+
+
+def _underscored(table: dict[str, Any]) -> dict[str, Any]:
+    return {key.replace("-", "_"): value for key, value in table.items()}
+
+
+def _refuse_unknown(options: Mapping[str, Any], known: tuple[str, ...], where: str) -> None:
+    if unknown := sorted(set(options) - set(known)):
+        raise InputError(
+            f"there is no option {unknown[0]!r}{where}\n"
+            f"The options are {', '.join(flag(name)[2:] for name in known)}."
+        )

@@ -1,0 +1,1 @@
+"""Ordered, exactly-once, authenticated messages to neighbours."""

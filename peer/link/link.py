@@ -1,0 +1,116 @@
+"""One neighbour, from first contact to goodbye."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from coordinator_free.errors import JobError, NetworkError, SubpertError, shared_error
+from coordinator_free.protocols.node import Message
+from peer.identity.keys import Card
+from peer.link import wire
+from peer.link.channel import Channel
+from peer.link.wire import Buffer, Frame, WireError
+from peer.text import printable
+
+_LONGEST_REASON = 2000
+#: How long a finished peer stays for a goodbye that is all that remains unacknowledged.
+_GOODBYE_SECONDS = 3.0
+
+
+class Link:
+    """Messages of step 0 belong to the link itself: hello, abort and bye. All are sealed."""
+
+    def __init__(
+        self, card: Card, digest: bytes, timeout: float, fail: Callable[[SubpertError], None]
+    ) -> None:
+        self.card = card
+        self.inbox: deque[Message] = deque()
+        self.channel: Channel | None = None
+        #: The neighbour's hello has arrived.
+        self.up = False
+        #: The neighbour has said goodbye or has aborted, and needs nothing more.
+        self.ended = False
+        # Stop short of the timeout, so that the news can cross the network within it.
+        self.silence_limit = timeout - min(0.3 * timeout, 5.0)
+        self._digest = digest
+        self._timeout = self._shortest_timeout = float(timeout)
+        self._fail = fail
+
+    def open(self, channel: Channel, transmit: Callable[[bytes], None]) -> None:
+        self.channel = channel
+        channel.transmit, channel.deliver = transmit, self._take_message
+        self._say("hello", [self._digest, self._timeout])
+
+    def receive(self, frame: Frame) -> None:
+        if self.channel:
+            try:
+                self.channel.receive(frame)
+            except WireError as error:
+                self._fail(
+                    NetworkError(
+                        f"{self.card.name} broke the protocol: it sent {error}\n"
+                        "Install the same version of subpert at every site."
+                    )
+                )
+
+    def say_goodbye(self) -> None:
+        self._say("bye", None)
+
+    def say_abort(self, status: int, reason: str) -> None:
+        self._say("abort", [status, reason[:_LONGEST_REASON]])
+
+    def is_settled(self, waited: float) -> bool:
+        """After our last word: whether this neighbour has all that it needs from us."""
+        if self.ended or not self.channel:
+            return True
+        return self.channel.unacknowledged <= (waited > _GOODBYE_SECONDS)
+
+    def tick(self, now: float) -> None:
+        if not self.channel or self.ended:
+            return
+        self.channel.tick(now, heartbeat_seconds=min(self._shortest_timeout / 8, 5.0))
+        silent = now - self.channel.last_heard
+        if not self.up or max(silent, now - self.channel.last_advanced) <= self.silence_limit:
+            return
+        if silent > self.silence_limit / 2:
+            cause = f"lost {self.card.name}: nothing came from it for {silent:.0f} s"
+            remedy = "It has stopped or frozen, or the network to it is down."
+        else:
+            cause = f"lost {self.card.name}: frames to it keep being dropped or altered"
+            remedy = "Check any relay or firewall on the way."
+        self._fail(NetworkError(f"{cause}\n{remedy} Then start the job again at every site."))
+
+    def _say(self, kind: str, note: Any) -> None:
+        if self.channel and not self.ended:
+            self.channel.send(wire.encode_message(Message(kind, 0, note=note)), sealed=True)
+
+    def _take_message(self, encoded: Buffer) -> None:
+        message = wire.decode_message(encoded)
+        if message.step:
+            self.inbox.append(message)
+            return
+        match message.kind, message.note:
+            case "hello", [bytes() as digest, float() as timeout] if timeout > 0:
+                self.up = True
+                self._shortest_timeout = min(self._timeout, timeout)
+                if digest != self._digest:
+                    self._fail(
+                        JobError(
+                            f"{self.card.name} and a neighbour have different network files: their "
+                            "peers, keys or edges differ\nGive every site the same file."
+                        )
+                    )
+            case "abort", [int() as status, str() as reason]:
+                self._end()
+                error = shared_error(status, printable(reason[:_LONGEST_REASON]))
+                error.relayed = True
+                self._fail(error)
+            case "bye", None:
+                self._end()
+            case _:
+                raise WireError("an unknown link message")
+
+    def _end(self) -> None:
+        self.ended = True
+        if self.channel:
+            self.channel.report()

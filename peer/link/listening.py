@@ -1,0 +1,84 @@
+"""Binding a port, and finding an address to dial."""
+
+import errno
+import os
+import socket
+import threading
+from contextlib import suppress
+from typing import Any
+
+from coordinator_free.errors import NetworkError
+from peer.identity.address import Address
+
+_BACKLOG = 512
+
+
+def listen(address: Address) -> socket.socket:
+    """Bind with Python rather than ZeroMQ, whose errors do not say what is wrong."""
+    try:
+        family, where = _ipv4_first(address)[0]
+        both = address.host == "::" and socket.has_dualstack_ipv6()
+        return socket.create_server(where, family=family, backlog=_BACKLOG, dualstack_ipv6=both)
+    except socket.gaierror:
+        cause, remedy = "its name does not resolve", "Check the spelling."
+    except OSError as error:
+        cause = os.strerror(error.errno or 0).lower()
+        remedy = "Give --listen a port and an address of this machine that you may use."
+        if error.errno == errno.EADDRINUSE:
+            cause = f"port {address.port} is already in use"
+            remedy = "Stop the program that holds it, which may be an earlier peer."
+    raise NetworkError(f"cannot listen on {address}: {cause}\n{remedy}")
+
+
+def default_listen_address(advertised: Address) -> Address:
+    """All interfaces, as the advertised address may be a router's. Loopback stays loopback."""
+    if advertised.is_loopback:
+        return advertised
+    return Address("::" if socket.has_dualstack_ipv6() else "0.0.0.0", advertised.port)
+
+
+def allow_many_files() -> None:
+    """Each link takes several descriptors, and some systems start a process with only 256."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = 10240 if hard == resource.RLIM_INFINITY else hard
+        if 0 <= soft < wanted:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+class Resolver:
+    """A host name's addresses, one after another.
+
+    ZeroMQ would use only the first, and would stall every link while a name server is slow.
+    """
+
+    def __init__(self, address: Address) -> None:
+        self.address = address
+        #: The latest lookup's answer, or None until there is one.
+        self.found: Address | None = address if address.ip else None
+        self.unknown_name = False
+        self._lookups = 0
+        self._busy = False
+
+    def look_again(self) -> None:
+        if not self.address.ip and not self._busy:
+            self._busy = True
+            threading.Thread(target=self._look_up, daemon=True).start()
+
+    def _look_up(self) -> None:
+        try:
+            hosts = [str(where[0]) for _, where in _ipv4_first(self.address)]
+            self.found = Address(hosts[self._lookups % len(hosts)], self.address.port)
+            self._lookups += 1
+            self.unknown_name = False
+        except OSError:
+            self.unknown_name = True
+        self._busy = False
+
+
+def _ipv4_first(address: Address) -> list[tuple[socket.AddressFamily, Any]]:
+    found = socket.getaddrinfo(address.host.encode(), address.port, type=socket.SOCK_STREAM)
+    found.sort(key=lambda entry: entry[0] != socket.AF_INET)
+    return [(family, where) for family, *_, where in found]

@@ -1,0 +1,157 @@
+"""ZeroMQ: one ROUTER to listen, and one DEALER for each neighbour that this peer dials."""
+
+import socket
+import time
+from collections.abc import Callable, Container, Mapping
+from typing import Protocol
+
+import zmq
+
+from peer.identity.address import Address
+from peer.link import wire
+from peer.link.channel import WINDOW
+from peer.link.doorkeeper import Doorkeeper
+from peer.link.listening import Resolver, allow_many_files
+from peer.link.wire import Buffer
+
+TICK_SECONDS = 0.2
+_LOOKUP_SECONDS = 2.0
+_FRAMES_A_SWEEP = 64
+_DONT_WAIT, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+
+_Socket = zmq.Socket[bytes]
+# pyzmq's wrapper around this adds options that we do not use, and doubles its cost.
+_send: Callable[..., object] = zmq.backend.Socket.send
+
+
+class Receiver(Protocol):
+    @property
+    def routes(self) -> Container[bytes]: ...
+
+    def from_dialled(self, neighbour: int, data: Buffer, now: float) -> None: ...
+
+    def from_accepted(self, route: bytes, data: Buffer, now: float) -> None: ...
+
+
+class Sockets:
+    """Sending never blocks. A frame that cannot go now is dropped, and its link sends it again."""
+
+    def __init__(self, listener: socket.socket | None, dialled: Mapping[int, Address]) -> None:
+        allow_many_files()
+        self._context = zmq.Context()
+        self._context.set(zmq.MAX_SOCKETS, max(1024, 2 * len(dialled) + 16))
+        self._poller = zmq.Poller()
+        self.resolvers = {neighbour: Resolver(address) for neighbour, address in dialled.items()}
+        self._dealers: dict[int, _Socket] = {}
+        self._neighbour_of: dict[_Socket, int] = {}
+        self._targets: dict[int, Address] = {}
+        self._unanswered = dict.fromkeys(dialled, 0.0)
+        self._router = self._new_socket(zmq.ROUTER)
+        self._doorkeeper: Doorkeeper | None = None
+        if listener:
+            self._listen(listener)
+        self._dial_the_unanswered(time.monotonic())
+
+    def to_dialled(self, neighbour: int, frame: bytes) -> None:
+        try:
+            _send(self._dealers[neighbour], frame, _DONT_WAIT, len(frame) < zmq.COPY_THRESHOLD)
+        except (zmq.Again, KeyError):
+            return
+
+    def to_accepted(self, route: bytes, frame: bytes) -> None:
+        _send(self._router, route, _MORE)
+        _send(self._router, frame, _DONT_WAIT, len(frame) < zmq.COPY_THRESHOLD)
+
+    def redial(self, neighbour: int) -> None:
+        if dealer := self._dealers.pop(neighbour, None):
+            self._poller.unregister(dealer)
+            del self._neighbour_of[dealer], self._targets[neighbour]
+            dealer.close(linger=0)
+        self._unanswered.setdefault(neighbour, 0.0)
+
+    def wait_on(self, neighbour: int, receiver: Receiver, now: float) -> None:
+        """Take one frame from the socket that serves this neighbour, waiting at most a tick.
+
+        That is much cheaper than polling every socket.
+        """
+        if neighbour in self._unanswered:
+            self.sweep(receiver, TICK_SECONDS)
+        else:
+            self._take(self._dealers.get(neighbour, self._router), receiver, 0, now)
+
+    def sweep(self, receiver: Receiver, wait_seconds: float) -> None:
+        """Take what has arrived on any socket."""
+        if self._unanswered:
+            self._dial_the_unanswered(time.monotonic())
+        ready = self._poller.poll(int(1000 * wait_seconds))
+        now = time.monotonic()
+        for source, _ in ready:
+            for _ in range(_FRAMES_A_SWEEP):
+                if not self._take(source, receiver, _DONT_WAIT, now):
+                    break
+
+    def close(self) -> None:
+        for open_socket in (self._router, *self._dealers.values()):
+            open_socket.close()
+        self._context.term()
+
+    def _take(self, source: _Socket, receiver: Receiver, flags: int, now: float) -> bool:
+        try:
+            route = source.recv(flags) if source is self._router else None
+            frame = source.recv(flags, False)
+        except zmq.Again:
+            return False
+        if frame.more:  # no neighbour sends a message of several parts
+            while source.recv(flags, False).more:
+                pass
+        elif route is None:
+            neighbour = self._neighbour_of[source]
+            self._unanswered.pop(neighbour, None)
+            receiver.from_dialled(neighbour, frame.buffer, now)
+        elif route in receiver.routes:
+            receiver.from_accepted(route, frame.buffer, now)
+        else:
+            receiver.from_accepted(route, frame.buffer, now)
+            if self._doorkeeper and route in receiver.routes:
+                self._doorkeeper.trust(int(frame.get(zmq.SRCFD)))
+        return True
+
+    def _new_socket(self, kind: int) -> _Socket:
+        made = self._context.socket(kind)
+        made.setsockopt(zmq.MAXMSGSIZE, wire.MAX_FRAME)
+        made.setsockopt(zmq.SNDHWM, 4 * WINDOW)
+        made.setsockopt(zmq.RCVHWM, 4 * WINDOW)
+        made.setsockopt(zmq.RCVTIMEO, int(1000 * TICK_SECONDS))
+        made.setsockopt(zmq.LINGER, 300)
+        self._poller.register(made, zmq.POLLIN)
+        return made
+
+    def _listen(self, listener: socket.socket) -> None:
+        port = listener.getsockname()[1]
+        self._doorkeeper = Doorkeeper(self._router, port)
+        listener.setblocking(False)
+        self._router.setsockopt(zmq.PROBE_ROUTER, 1)
+        self._router.setsockopt(zmq.USE_FD, listener.detach())
+        self._router.bind(f"tcp://127.0.0.1:{port}")  # with USE_FD, the address is only a label
+
+    def _dial_the_unanswered(self, now: float) -> None:
+        for neighbour, next_lookup in list(self._unanswered.items()):
+            resolver = self.resolvers[neighbour]
+            if now >= next_lookup:
+                self._unanswered[neighbour] = now + _LOOKUP_SECONDS
+                resolver.look_again()
+            if (target := resolver.found) and target != self._targets.get(neighbour):
+                self.redial(neighbour)
+                self._dial(neighbour, target)
+
+    def _dial(self, neighbour: int, target: Address) -> None:
+        dealer = self._new_socket(zmq.DEALER)
+        dealer.setsockopt(zmq.IMMEDIATE, 1)  # queue nothing for a connection that is down
+        dealer.setsockopt(zmq.IPV6, ":" in target.host)
+        dealer.setsockopt(zmq.CONNECT_TIMEOUT, 3000)
+        dealer.setsockopt(zmq.RECONNECT_IVL, 25)
+        dealer.setsockopt(zmq.RECONNECT_IVL_MAX, 500)
+        dealer.connect(f"tcp://{target}")
+        self._dealers[neighbour] = dealer
+        self._neighbour_of[dealer] = neighbour
+        self._targets[neighbour] = target

@@ -1,0 +1,245 @@
+"""All of one peer's links, with no socket and no clock, so that faults can be simulated."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+from coordinator_free.errors import NetworkError, SubpertError
+from coordinator_free.protocols.node import Message
+from peer.identity.roster import Roster
+from peer.link import handshake, wire
+from peer.link.handshake import Arrival, Caller, Reception
+from peer.link.link import Link
+from peer.link.tls import Credentials
+from peer.link.wire import Buffer, Frame, WireError
+from peer.text import listing
+
+#: How long a failing peer stays to pass the reason on.
+_ABORT_SECONDS = 1.0
+
+
+class Wires(Protocol):
+    """Connections that may lose frames. A listener greets each new one with an empty frame."""
+
+    def to_dialled(self, neighbour: int, frame: bytes) -> None: ...
+
+    def to_accepted(self, route: bytes, frame: bytes) -> None: ...
+
+    def redial(self, neighbour: int) -> None:
+        """Drop the connection to this neighbour, which may be half dead, and make a new one."""
+
+
+def dials(node: int, neighbour: int) -> bool:
+    """On each edge, the peer whose name sorts first dials the other."""
+    return node < neighbour
+
+
+class Switchboard:
+    """Frames and time go in. Messages gather in each link's inbox, and trouble in `failure`."""
+
+    def __init__(
+        self,
+        roster: Roster,
+        credentials: Credentials,
+        wires: Wires,
+        *,
+        timeout: float,
+        seal_all: bool,
+        now: float,
+    ) -> None:
+        self.index = roster.index_of_key(credentials.key)
+        self.failure: SubpertError | None = None
+        self.messages_sent = 0
+        #: Some link holds frames back until it is acknowledged, so all need listening to.
+        self.has_backlog = False
+        self.links = {
+            neighbour: Link(roster.cards[neighbour], roster.digest, timeout, self._fail)
+            for neighbour in roster.graph.neighbours[self.index]
+        }
+        self._roster = roster
+        self._name = roster.cards[self.index].name
+        self._wires = wires
+        self._timeout = timeout
+        self._seal_all = seal_all
+        self._started = now
+        self._closing_since: float | None = None
+        self._callers = {
+            neighbour: Caller(
+                credentials, self._name, link.card, partial(wires.to_dialled, neighbour)
+            )
+            for neighbour, link in self.links.items()
+            if dials(self.index, neighbour)
+        }
+        self._dialled_at = dict.fromkeys(self._callers, now)
+        self._reception = Reception(credentials, [link.card for link in self.links.values()])
+        self._attempts: dict[bytes, Link] = {}
+        #: The connections over which a neighbour has proved itself.
+        self.routes: dict[bytes, Link] = {}
+
+    @property
+    def bytes_sent(self) -> int:
+        return sum(link.channel.bytes_sent for link in self.links.values() if link.channel)
+
+    @property
+    def missing(self) -> list[int]:
+        return [neighbour for neighbour, link in self.links.items() if not link.up]
+
+    def trouble_with(self, neighbour: int) -> str | None:
+        if neighbour in self._callers:
+            return self._callers[neighbour].trouble
+        return self._reception.trouble.get(self.links[neighbour].card.name)
+
+    def send(self, neighbour: int, message: Message, *, sealed: bool = False) -> None:
+        self._send_encoded(self.links[neighbour], wire.encode_message(message), sealed)
+
+    def broadcast(self, message: Message) -> None:
+        encoded = wire.encode_message(message)
+        for link in self.links.values():
+            self._send_encoded(link, encoded, False)
+
+    def _send_encoded(self, link: Link, encoded: bytes, sealed: bool) -> None:
+        if not link.up or not link.channel:
+            raise RuntimeError("a message was sent before its link was up")
+        self.messages_sent += 1
+        link.channel.send(encoded, sealed or self._seal_all)
+        if link.channel.has_backlog:
+            self.has_backlog = True
+
+    def from_dialled(self, neighbour: int, data: Buffer, now: float) -> None:
+        link, caller = self.links[neighbour], self._callers[neighbour]
+        if not data:
+            self._dialled_at[neighbour] = now
+            if not link.up:
+                caller.call(now)
+            if link.channel:
+                link.channel.recover()
+        elif frame := self._decode(data, link):
+            if frame.kind >= wire.STATUS:
+                link.receive(frame)
+            elif not link.up and (channel := caller.receive(frame, now)):
+                link.open(channel, partial(self._wires.to_dialled, neighbour))
+
+    def from_accepted(self, route: bytes, data: Buffer, now: float) -> None:
+        link = self.routes.get(route)
+        frame = self._decode(data, link)
+        if frame is None:
+            return
+        if frame.kind < wire.STATUS:
+            if frame.tag not in self._attempts:
+                reply = partial(self._wires.to_accepted, route)
+                if arrival := self._reception.receive(frame, reply, now):
+                    self._admit(arrival, route)
+        elif link := link or self._claimant(route, frame):
+            link.receive(frame)
+
+    def tick(self, now: float) -> None:
+        """Call several times a second, after taking in whatever has arrived."""
+        self._reception.tick(now)
+        self.has_backlog = any(
+            link.channel and link.channel.has_backlog for link in self.links.values()
+        )
+        for link in self.links.values():
+            link.tick(now)
+        for neighbour, caller in self._callers.items():
+            link = self.links[neighbour]
+            if not link.up and self._closing_since is None:
+                caller.tick(now)
+            quiet_since = self._dialled_at[neighbour]
+            if link.channel:
+                quiet_since = max(quiet_since, link.channel.last_heard)
+            if now - quiet_since > link.silence_limit / 2.5 and not link.ended:
+                self._dialled_at[neighbour] = now
+                self._wires.redial(neighbour)
+        if now - self._started > self._timeout and self.missing:
+            self._fail(self._nobody_came())
+
+    def close(self, error: BaseException | None, now: float) -> None:
+        """Tell the neighbours how the job ended here. Carry on until `is_settled`."""
+        if self._closing_since is not None:
+            return
+        self._closing_since = now
+        if error is None:
+            for link in self.links.values():
+                link.say_goodbye()
+            return
+        if isinstance(error, SubpertError) and error.shareable:
+            status, reason = error.status, str(error)
+        else:
+            # The message could quote this site's data, so it stays here.
+            cause = "was interrupted" if isinstance(error, KeyboardInterrupt) else "had an error"
+            status = NetworkError.status
+            reason = (
+                f"{self._name} {cause} and left the job\n"
+                "Its own output says more. Once that is mended, start the job again at every site."
+            )
+        self._timeout = min(self._timeout, _ABORT_SECONDS)
+        for link in self.links.values():
+            link.say_abort(status, reason)
+
+    def is_settled(self, now: float) -> bool:
+        if self._closing_since is None:
+            return False
+        waited = now - self._closing_since
+        return waited > self._timeout or all(
+            link.is_settled(waited) for link in self.links.values()
+        )
+
+    def _fail(self, error: SubpertError) -> None:
+        self.failure = self.failure or error
+
+    def _decode(self, data: Buffer, link: Link | None) -> Frame | None:
+        try:
+            return wire.decode_frame(data)
+        except WireError:
+            if link and link.channel:
+                link.channel.suspect_loss()
+            return None
+
+    def _admit(self, arrival: Arrival, route: bytes) -> None:
+        neighbour = self._roster.index(arrival.card.name)
+        link = self.links[neighbour]
+        if arrival.only_check:
+            refusal = handshake.CHECKED
+        elif link.ended or self._closing_since is not None or neighbour in self._callers:
+            refusal = handshake.BUSY
+        elif link.up:
+            refusal = handshake.BUSY
+            self._fail(
+                NetworkError(
+                    f"lost {link.card.name}: it restarted in the middle of the job\n"
+                    "A job cannot be resumed. Start it again at every site."
+                )
+            )
+        else:
+            self._attempts[arrival.attempt] = link
+            link.open(arrival.channel, self._follow(link, route))
+            return
+        self._wires.to_accepted(route, wire.handshake_frame(wire.REFUSAL, arrival.attempt, refusal))
+
+    def _claimant(self, route: bytes, frame: Frame) -> Link | None:
+        """A neighbour that has reconnected proves itself with a status never seen before."""
+        if frame.kind == wire.STATUS:
+            for link in self._attempts.values():
+                if link.channel and link.channel.is_fresh_status(frame):
+                    link.channel.transmit = self._follow(link, route)
+                    return link
+        return None
+
+    def _follow(self, link: Link, route: bytes) -> Callable[[bytes], None]:
+        for stale in [old for old, owner in self.routes.items() if owner is link]:
+            del self.routes[stale]
+        self.routes[route] = link
+        return partial(self._wires.to_accepted, route)
+
+    def _nobody_came(self) -> NetworkError:
+        for neighbour in self.missing:
+            if trouble := self.trouble_with(neighbour):
+                return NetworkError(trouble)
+        names = listing([self.links[neighbour].card.name for neighbour in self.missing])
+        first = self.missing[0]
+        listener = self._roster.cards[first if first in self._callers else self.index]
+        return NetworkError(
+            f"{self._name} could not reach {names} within {self._timeout:g} s\n"
+            f"Check that every site has started, and that {listener.name} can be reached at "
+            f"{listener.address}. To wait longer, raise --timeout."
+        )

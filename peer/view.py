@@ -1,0 +1,62 @@
+"""A corrupt peer's whole view, as it hands it to the adversary. No honest peer writes one."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import msgpack
+
+from coordinator_free.arrays import Vector
+from coordinator_free.errors import InputError
+from coordinator_free.protocols.node import Message
+from peer.files import FORMAT_VERSION, explained_write, read_records
+from peer.link import wire
+
+SUFFIX = ".view"
+
+
+class Seen(NamedTuple):
+    """A message. A peer's private input to a sum is a message of kind "input" to itself."""
+
+    sender: str
+    receiver: str
+    message: Message
+
+
+class ViewWriter:
+    """A stream of msgpack values: a header, then [sender, receiver, encoded message] for each."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        self._path = path
+        self._name = name
+        with explained_write(path):
+            path.touch(mode=0o600, exist_ok=False)
+        self._append({"format": "subpert-view", "version": FORMAT_VERSION, "name": name})
+
+    def sent(self, receiver: str, message: Message) -> None:
+        self._append([self._name, receiver, wire.encode_message(message)])
+
+    def received(self, sender: str, message: Message) -> None:
+        self._append([sender, self._name, wire.encode_message(message)])
+
+    def own_input(self, step: int, values: Vector) -> None:
+        self.sent(self._name, Message("input", step, values=values))
+
+    def _append(self, record: object) -> None:
+        with explained_write(self._path), self._path.open("ab") as file:
+            file.write(msgpack.packb(record))
+
+
+def read_view(path: Path) -> tuple[str, list[Seen]]:
+    """The corrupt peer's name and what it saw."""
+    header, records = read_records(path, "view")
+    try:
+        return str(header.get("name")), list(map(_seen, records))
+    except wire.WireError:
+        raise InputError(f"{path} is damaged\nRemove it, or run the job again.") from None
+
+
+def _seen(record: object) -> Seen:
+    match record:
+        case [str() as sender, str() as receiver, bytes() as encoded]:
+            return Seen(sender, receiver, wire.decode_message(encoded))
+    raise wire.WireError("not a record")

@@ -1,0 +1,90 @@
+"""One site's part in a job: check its data, compare notes with the others, and analyse."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from coordinator_free.analyses.result import Result
+from coordinator_free.analyses.run import run_analysis
+from coordinator_free.arrays import Matrix
+from coordinator_free.errors import InputError
+from coordinator_free.job import Job
+from coordinator_free.network import Network
+from coordinator_free.protocols.terms import COLUMNS, SHAPE
+from coordinator_free.rows import Column, name_key
+from peer.events import Events
+from peer.session import Session
+from peer.site import Site
+from peer.tables import ReadOptions, Table, open_table, read_array
+from peer.text import listing
+
+Data = Table | Matrix
+
+
+def is_array_file(path: Path) -> bool:
+    return path.suffix.lower() == ".npy"
+
+
+def open_data(path: Path, options: ReadOptions) -> Data:
+    return read_array(path) if is_array_file(path) else open_table(path, options)
+
+
+def used_columns(job: Job, table: Table, tell: Callable[[str], None]) -> list[Column]:
+    text = () if job.features else table.text_columns()
+    names = job.column_names(table.names, text)
+    used = set(map(name_key, names))
+    if left_out := [repr(name) for name in text if name_key(name) not in used]:
+        tell(f"text columns are left out: {listing(left_out)}. To use one, give its --levels.")
+    if not names:
+        raise InputError(f"{table.label} has no numeric column\nCheck its delimiter and header.")
+    return [job.column(name) for name in names]
+
+
+class Work:
+    """Making one checks the data as far as is quick, before any other site is kept waiting."""
+
+    def __init__(self, job: Job, data: Data, events: Events) -> None:
+        self._job = job
+        self._data = data
+        self._events = events
+        self._columns: list[Column] = []
+        if isinstance(data, Table):
+            self._columns = used_columns(job, data, events.tell)
+            data.select(self._columns)
+        elif job.task != "average" or job.features:
+            raise InputError(
+                f"an array has no named columns, which {job.task}"
+                f"{' with --features' if job.features else ''} needs\nGive a table instead."
+            )
+
+    def perform(self, network: Network, check: Callable[[], None] = lambda: None) -> Result:
+        """`check` is called between pieces of a large file, and raises if the job has failed."""
+        job, data, tell = self._job, self._data, self._events.tell
+        if not isinstance(data, Table):
+            network.compare(job.terms() | {"input": "an array", SHAPE: list(data.shape)})
+            return run_analysis(network, job, data, tell)
+
+        def on_rows(count: int) -> None:
+            check()
+            self._events.reading(count)
+
+        names = [column.name for column in self._columns]
+        terms = job.terms() | {"input": "a table", COLUMNS: sorted(map(name_key, names))}
+        # All take one site's order and spelling, so that their results are identical.
+        names, levels = network.compare(terms, [names, dict(job.levels)])
+        job = replace(job, levels={name: tuple(listed) for name, listed in levels.items()})
+        rows = data.select([job.column(name) for name in names], on_rows)
+        return run_analysis(network, job, rows, tell)
+
+
+def run_peer(site: Site, job: Job, data: Data, events: Events) -> Result:
+    work = Work(job, data, events)
+    with Session(site, job.settings, events) as session:
+        result = work.perform(session.network, session.check)
+    return replace(
+        result,
+        rounds=session.network.rounds,
+        leak_bits=session.network.leak_bits,
+        messages=session.messages_sent,
+        bytes=session.bytes_sent,
+    )
