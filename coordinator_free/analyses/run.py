@@ -7,7 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coordinator_free.analyses.average import average_array, average_table
+from coordinator_free.analyses.describe import describe
 from coordinator_free.analyses.design import Design
+from coordinator_free.analyses.direct import direct
+from coordinator_free.analyses.lasso import lasso
+from coordinator_free.analyses.logistic import logistic
 from coordinator_free.analyses.lstsq import lstsq
 from coordinator_free.analyses.result import Result
 from coordinator_free.analyses.survey import survey
@@ -36,4 +40,13 @@ def run_analysis(
         raise InputError("the table has no numeric column\nName the columns with --features.")
     if job.task == "average":
         return average_table(network, job, data, tell)
-    return lstsq(network, survey(network, job, Design(job, data), tell))
+    if job.task == "describe":
+        return describe(network, job, data, tell)
+    surveyed = survey(network, job, Design(job, data), tell)
+    if job.method == "direct":
+        return direct(network, job, surveyed)
+    if job.task == "lasso":
+        return lasso(network, surveyed, job.alpha or 0.0)
+    if job.task == "logistic":
+        return logistic(network, surveyed)
+    return lstsq(network, surveyed)

@@ -1,0 +1,193 @@
+"""Counts, means, standard deviations, correlations and level counts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coordinator_free.analyses import guards
+from coordinator_free.analyses.average import require_values, tell_missing
+from coordinator_free.analyses.blocks import blocks
+from coordinator_free.analyses.display import trusted_digits
+from coordinator_free.analyses.gram import wanted_error
+from coordinator_free.analyses.moments import Moments
+from coordinator_free.analyses.public import named, named_counts, split, symmetric, upper
+from coordinator_free.analyses.result import Result
+from coordinator_free.arrays import EPSILON, Matrix, Vector
+from coordinator_free.job import Job
+from coordinator_free.network import Network
+from coordinator_free.rows import Rows
+
+#: A mean and a standard deviation.
+_TERMS_PER_COLUMN = 2
+_MOST_PASSES = 4
+
+
+class _Pooled(NamedTuple):
+    """Laid out as in `Moments`, about a centre. Variation is the sum of squares about the mean."""
+
+    mean: Vector
+    mean_error: Vector
+    variation: Matrix
+    variation_error: Matrix
+    covariation: Matrix
+
+
+def describe(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
+    names = [column.name for column in data.columns]
+    numeric = np.array([column.levels is None for column in data.columns])
+    levels = {at: column.levels for at, column in enumerate(data.columns) if column.levels}
+    measured = guards.chosen(names, numeric)
+    guards.require_few_terms(job, len(measured))
+
+    own_rows, present, moments = 0, np.zeros(len(names)), Moments(len(measured))
+    tallies = {at: np.zeros(len(listed)) for at, listed in levels.items()}
+    for block in blocks(data):
+        own_rows += len(block)
+        present += np.count_nonzero(~np.isnan(block), axis=0)
+        moments.add(block[:, numeric])
+        for at, tally in tallies.items():
+            cells = block[:, at]
+            tally += np.bincount(cells[~np.isnan(cells)].astype(int), minlength=len(tally))
+    tell_missing(tell, names, own_rows - present)
+
+    bounds = network.bounds([own_rows, *moments.sizes], "scale of columns")
+    parts = [np.array([own_rows]), present, *tallies.values()]
+    counted = network.count(np.concatenate(parts), "row counts", bounds[0])
+    (rows,), counts, *level_counts = split(counted, [len(part) for part in parts])
+    warnings = require_values(job, measured, counts[numeric], _TERMS_PER_COLUMN)
+    by_level = {}
+    for (at, listed), tally in zip(levels.items(), level_counts, strict=True):
+        guards.require_level_counts(job, [f"{names[at]}={level}" for level in listed], tally)
+        by_level[names[at]] = named_counts(listed, tally)
+    guards.require_squarable(measured, bounds[1:])
+
+    result = Result(
+        task="describe",
+        result={},
+        std={},
+        rows=int(rows),
+        count=named_counts(names, counts),
+        missing=named_counts(names, rows - counts),
+        level_counts=by_level or None,
+        warnings=warnings,
+    )
+    if not measured:
+        return result
+    pairs = _pair_counts(network, moments, counts[numeric], rows, bounds[0])
+    # A pair's sums are withheld if they cover too few rows. Its own column's passed the guard.
+    withheld = pairs < job.min_rows_per_term * _TERMS_PER_COLUMN
+    if hidden := np.count_nonzero(upper(withheld * pairs)):
+        note = (
+            f"{hidden:,} of the correlations are withheld, as too few rows have both columns. "
+            "--min-rows-per-term sets the limit."
+        )
+        result = replace(result, warnings=(*warnings, note))
+    pairs[withheld] = 0.0
+    pooled = _pool(network, moments, pairs, counts[numeric] < rows, bounds)
+    return _with_statistics(result, measured, pairs, pooled)
+
+
+def _pair_counts(
+    network: Network, moments: Moments, counts: Vector, rows: float, bound: float
+) -> Matrix:
+    """Only pairs in which both columns have gaps need counting."""
+    pairs: Matrix = np.minimum.outer(counts, counts)
+    gaps = np.flatnonzero(counts < rows)
+    if len(gaps) > 1:
+        among = np.ix_(gaps, gaps)
+        counted = network.count(upper(moments.counts[among]), "pair counts", bound)
+        pairs[among] = symmetric(counted, len(gaps))
+    return pairs
+
+
+def _pool(
+    network: Network, moments: Moments, pairs: Matrix, gaps: NDArray[np.bool_], bounds: Vector
+) -> _Pooled:
+    counts = np.maximum(np.diag(pairs), 1.0)
+    own_sums = np.diag(moments.about(np.zeros(len(counts)))[0])
+    centre = network.total(own_sums, "column sums", bounds[1:], tuned=False).value / counts
+    for _ in range(_MOST_PASSES):
+        pooled = _pool_about(network, moments, centre, pairs, gaps, bounds[0])
+        # Where the centre missed the mean by more than the spread, a better one gains digits.
+        allowed = wanted_error(network) * np.diag(pooled.variation)
+        allowed += counts * np.square(EPSILON * centre)
+        missed = counts * np.square(pooled.mean - centre) > np.diag(pooled.variation)
+        if not (missed & (np.diag(pooled.variation_error) > allowed)).any():
+            break
+        centre = pooled.mean
+    return pooled
+
+
+def _pool_about(
+    network: Network,
+    moments: Moments,
+    centre: Vector,
+    pairs: Matrix,
+    gaps: NDArray[np.bool_],
+    row_bound: float,
+) -> _Pooled:
+    own = moments.about(centre)
+    roots = np.sqrt(network.bounds(np.diag(own[1]), "scale of squares"))
+    diagonal = np.eye(len(centre), dtype=bool)
+    # Paired with a column that has no gaps, a column's sums are simply its own.
+    apart = diagonal | (gaps & (pairs > 0))
+    wanted = apart, apart, np.triu(pairs > 0, 1)
+    partners = np.sqrt(np.clip(pairs, 1.0, max(row_bound, 1.0))), roots[:, None], roots
+    limits = [np.broadcast_to(roots[:, None] * other, pairs.shape) for other in partners]
+    values, bounds = (
+        np.concatenate([matrix[mask] for matrix, mask in zip(matrices, wanted, strict=True)])
+        for matrices in (own, limits)
+    )
+    total = network.total(values, "moments", bounds)
+
+    def matrices(flat: Vector) -> list[Matrix]:
+        found = list(np.zeros((3, *pairs.shape)))
+        pieces = split(flat, [int(mask.sum()) for mask in wanted])
+        for matrix, mask, piece in zip(found, wanted, pieces, strict=True):
+            matrix[mask] = piece
+        filled = [np.where(apart, matrix, np.diag(matrix)[:, None]) for matrix in found[:2]]
+        return [*filled, found[2] + found[2].T]
+
+    sums, squares, products = matrices(total.value)
+    sums_error, squares_error, _ = matrices(total.error)
+    divisor = np.maximum(pairs, 1.0)
+    mean = centre + np.diag(sums / divisor)
+    return _Pooled(
+        mean,
+        np.diag(sums_error / divisor) + EPSILON * np.abs(mean),
+        squares - sums * sums / divisor,
+        squares_error + 2 * np.abs(sums) * sums_error / divisor,
+        products - sums * sums.T / divisor,
+    )
+
+
+def _with_statistics(result: Result, names: list[str], pairs: Matrix, pooled: _Pooled) -> Result:
+    """Only elementwise arithmetic on agreed numbers, which gives every machine the same bits."""
+    counts = np.diag(pairs)
+    varies = (pooled.variation > 100 * pooled.variation_error) & (pairs > 1)
+    varies &= np.diag(varies)[:, None]
+    roots = np.sqrt(np.where(varies, pooled.variation, np.nan))
+    correlation = np.clip(pooled.covariation / (roots * roots.T), -1.0, 1.0)
+    np.fill_diagonal(correlation, np.where(np.diag(varies), 1.0, np.nan))
+    std = np.nan_to_num(np.diag(roots)) / np.sqrt(np.where(counts > 1, counts - 1, np.nan))
+
+    # The last bit of each value limits the spread as well as the sums do.
+    errors = np.diag(pooled.variation_error / roots / roots)
+    errors = errors + EPSILON * np.abs(pooled.mean) / np.where(std > 0, 2 * std, np.nan)
+    digits = trusted_digits(float(np.fmax.reduce(errors, initial=0.0)))
+    warnings = result.warnings
+    if digits < 6:
+        poor = guards.listed(guards.chosen(names, errors > 1e-6))
+        warnings += (f"Only about {digits} digits of the std of {poor} can be trusted.",)
+    return replace(
+        result,
+        result=named(names, np.where(counts > 0, pooled.mean, np.nan)),
+        error_bound=named(names, pooled.mean_error),
+        std=named(names, std),
+        spread_digits=digits,
+        correlation={name: named(names, row) for name, row in zip(names, correlation, strict=True)},
+        warnings=warnings,
+    )
