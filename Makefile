@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test cluster lint
 
 demo: .venv/demo-ready
-	$(BIN)/subpert launch average --peers 20 --seed 1
+	$(BIN)/subpert demo
 
 test: .venv/dev-ready
 	$(BIN)/pytest -n 2
+
+cluster: .venv/demo-ready
+	$(BIN)/python -m deploy.cluster.up
 
 lint: .venv/dev-ready
 	$(BIN)/ruff check .

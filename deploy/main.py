@@ -16,8 +16,13 @@ _MODULES = {
     "keygen": "peer.commands.keygen",
     "network": "peer.commands.network",
     "peer": "peer.commands.peer",
+    "check": "peer.commands.check",
     "tap": "deploy.tap.command",
+    "audit": "deploy.audit.command",
+    "compose": "deploy.cluster.command",
+    "demo": "deploy.demo.command",
     "reproduce": "deploy.paper.command",
+    "bench": "deploy.bench.command",
 }
 _INTERRUPTED = 130
 
