@@ -10,16 +10,17 @@ from itertools import chain, islice
 import numpy as np
 
 from coordinator_free.errors import InputError
+from peer.tables.bulk import parse_lines
 from peer.tables.decoding import SAMPLE_BYTES, find_encoding
-from peer.tables.dialect import Dialect, find_dialect
+from peer.tables.dialect import ONE_COLUMN, Dialect, find_dialect
 from peer.tables.files import DataFile
 from peer.tables.header import SAMPLE_ROWS, Record, extent, find_header, usual_width
 from peer.tables.options import ReadOptions
 from peer.tables.source import Cells, Piece, Source, check_width, rows_per_piece, shown
+from peer.tables.spelling import Missing
 
 #: Long notes would otherwise make a piece of few cells large.
 _PIECE_CHARACTERS = 1 << 22
-_SWAP_MARKS = str.maketrans(".,", ",.")
 
 
 class DelimitedSource(Source):
@@ -27,6 +28,7 @@ class DelimitedSource(Source):
 
     def __init__(self, file: DataFile, options: ReadOptions) -> None:
         self._file, self.label = file, file.label
+        self.markers = Missing(options.missing).markers
         with file.open() as stream:
             start = stream.read(SAMPLE_BYTES)
         self._encoding, guessed = find_encoding(start, options.encoding, self.label)
@@ -35,11 +37,17 @@ class DelimitedSource(Source):
         lines, first_line, declared = self._first_lines(options.header_line or 1)
         stated = declared or options.delimiter_character
         self.dialect = find_dialect(lines, first_line, stated, options)
-        self.implies_point = self.dialect.delimiter in ",\x1f"
+        self.implies_point = self.dialect in (Dialect(","), ONE_COLUMN)
         sample = self.dialect.sample(lines, first_line)
         header = find_header(sample, options, self.label, "line")
         self.header, self._data_line = header.names, header.data_line
         check_width(self.label, len(self.header))
+        if len(self.header) == 1 and re.search(r"\w,\w", self.header[0]) and not options.decimal:
+            raise InputError(
+                f"{self.label} has only one column, named {shown(self.header[0])}\n"
+                "Remove any quotes round whole rows, or check --delimiter. "
+                "If it really is one column, give --decimal."
+            )
         self._names_from = "--names" if header.names is options.names else "the header"
         self._named_width = extent(Record(0, 0, self.header))
         rows = [record for record in sample if record.line >= self._data_line]
@@ -48,7 +56,6 @@ class DelimitedSource(Source):
 
     def pieces(self, positions: Sequence[int]) -> Iterator[Piece]:
         most, line = rows_per_piece(len(self.header)), self._data_line
-        blank = self.dialect.delimiter + '" \t\xa0\n'
         with closing(self._blocks()) as blocks:
             stream = islice(chain.from_iterable(blocks), line - 1, None)
             while lines := _take(stream, most):
@@ -56,7 +63,7 @@ class DelimitedSource(Source):
                 if piece.has_open_quote():
                     piece.finish_last_row(stream)
                 self._file.check_unchanged()
-                if any(text.strip(blank) for text in lines):
+                if not all(map(self.dialect.is_blank, lines)):
                     yield piece
                 line += len(lines)
         self._file.check_unchanged()
@@ -151,38 +158,9 @@ class TextPiece:
     def parsed(
         self, numeric: Sequence[int], worded: Sequence[int], decimal: str | None
     ) -> Mapping[int, Cells]:
-        lines, delimiter = self._lines, self._dialect.delimiter
-        if not numeric or not lines[0].strip() or decimal == delimiter:
-            return {}
-        if decimal is None and any("." in line for line in lines):
-            return {}  # what a point means is not settled yet
-        if any(' "' in line for line in lines if '"' in line):
-            return {}  # NumPy would keep these quotes as part of the cell
-        if decimal == ",":
-            lines = [line.translate(_SWAP_MARKS) for line in lines]
-        if self._dialect.gap and delimiter != " ":
-            lines = list(map(self._dialect.prepare, lines))
-        # With a field for every column, NumPy also checks the length of each row.
-        kinds = dict.fromkeys(numeric, "f8") | dict.fromkeys(worded, "O")
-        fields = [(str(n), kinds.get(n, "U1")) for n in range(len(self._source.header))]
-        try:
-            rows = np.loadtxt(
-                lines,
-                dtype=fields,
-                delimiter=None if delimiter == " " else delimiter,
-                comments=None,
-                quotechar='"',
-                ndmin=1,
-            )
-        except ValueError:
-            return {}
-        if len(rows) != len(lines):
-            return {}
-        self._parsed_whole = True
-        columns = {position: rows[str(position)] for position in kinds}
-        if decimal == ",":
-            for position in worded:
-                columns[position][:] = [cell.translate(_SWAP_MARKS) for cell in columns[position]]
+        width, markers = len(self._source.header), self._source.markers
+        columns = parse_lines(self._lines, self._dialect, width, numeric, worded, decimal, markers)
+        self._parsed_whole |= bool(columns)
         return columns
 
     @cached_property

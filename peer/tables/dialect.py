@@ -13,6 +13,7 @@ from peer.tables.options import ReadOptions
 from peer.tables.spelling import is_number
 
 _DELIMITERS = "\t;|,"
+_BLANKS = '"' + "".join(filter(str.isspace, map(chr, range(0x3001))))
 _PADDING_AFTER_QUOTE = r'(?<=[^"\s{0}]") +(?={0}|$)'
 
 
@@ -26,9 +27,14 @@ class Dialect:
         """The line as a CSV parser needs it."""
         if self.gap is not None:
             return re.sub(self.gap, self.delimiter, line.strip()) + "\n"
+        if self is ONE_COLUMN and line.strip() == '""':
+            return "NA\n"  # how pandas tells a missing value from a blank line
         if '" ' in line:
             return re.sub(_PADDING_AFTER_QUOTE.format(re.escape(self.delimiter)), "", line)
         return line
+
+    def is_blank(self, line: str) -> bool:
+        return not line.lstrip(self.delimiter + _BLANKS)
 
     def records(self, lines: Iterable[str], first_line: int, label: str | None) -> Iterator[Record]:
         """Every row, blank ones too. Bad quoting is an error in `label`; with none it is let by."""
@@ -55,7 +61,7 @@ class Dialect:
         return list(islice(filter(extent, self.records(lines, first_line, None)), SAMPLE_ROWS))
 
 
-_ONE_COLUMN = Dialect("\x1f")  # the unit separator, which text does not hold
+ONE_COLUMN = Dialect("\x1f")  # the unit separator, which text does not hold
 _SPACES = Dialect(" ", r"\s+")
 _WIDE_SPACES = Dialect("\t", r"\s{2,}|\t")  # leaves "blood pressure" in one cell
 
@@ -71,7 +77,7 @@ def find_dialect(
     else:
         text = "".join(lines)
         candidates = [Dialect(mark) for mark in _DELIMITERS if mark in text]
-        candidates += [_SPACES, _WIDE_SPACES, _ONE_COLUMN]
+        candidates += [_SPACES, _WIDE_SPACES, ONE_COLUMN]
     best, best_score = candidates[-1], _Score(False, False, 0, 0)
     for dialect in candidates:
         if dialect.gap is not None and best_score.delimited:
@@ -97,7 +103,7 @@ class _Score(NamedTuple):
 
 
 def _is_possible(dialect: Dialect, sample: Sequence[Record]) -> bool:
-    if dialect is not _ONE_COLUMN:
+    if dialect is not ONE_COLUMN:
         return usual_width(sample) > 1 or len(sample[0].cells) > 1
     words = "".join(str(r.cells[0]) for r in sample if not is_number(r.cells[0]))
     return not any(mark in words for mark in _DELIMITERS)
@@ -113,7 +119,7 @@ def _score(dialect: Dialect, sample: Sequence[Record], options: ReadOptions) -> 
         named = named or span <= len(options.names) <= width
     cells = [str(cell) for record in sample for cell in record.cells[:100]]
     digits = sum(map(str.isdigit, "".join(filter(is_number, cells))))
-    if dialect is _ONE_COLUMN:
+    if dialect is ONE_COLUMN:
         # Any file is one column, which counts for little if no cell is then a number.
         return _Score(named and digits > 0, False, digits, len(even))
     named = named and width > 1

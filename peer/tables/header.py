@@ -67,7 +67,7 @@ def likely_header(sample: Sequence[Record]) -> Record | None:
     fitting = [record for record in above if fits(record, width, span)]
     # A header that does not fit is still the header: the rows are then reported as ragged.
     candidates = fitting or [record for record in above if _named(record) > 1]
-    header = max(candidates, key=_named, default=None)
+    header = max(candidates, key=_rank, default=None)
     if header is None or (fitting and _named(header) <= span / 2 and filled(header) == 1):
         return None
     return header
@@ -91,6 +91,10 @@ def extent(record: Record) -> int:
     """The number of cells up to the last that holds something."""
     cells = record.cells
     return next((n for n in range(len(cells), 0, -1) if str(cells[n - 1]).strip()), 0)
+
+
+def _rank(record: Record) -> tuple[int, bool]:
+    return _named(record), not str(record.cells[0]).startswith("#")
 
 
 def _named(record: Record) -> int:

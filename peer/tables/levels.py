@@ -54,6 +54,8 @@ class LevelReader:
         return codes[inverse]
 
     def _code(self, cell: str | float, nearby: Callable[[], Evidence]) -> float:
+        if isinstance(cell, str) and cell.strip() in self._numbers.missing.markers:
+            return math.nan  # NA is missing even where Na is a level
         if not isinstance(cell, float) and name_key(str(cell)) in self._by_key:
             return self._by_key[name_key(str(cell))]
         if isinstance(cell, str) and cell in self._numbers.missing:

@@ -12,6 +12,7 @@ from peer.tables.spelling import NUMBER, OTHER_MARK, Missing, is_sheet_error, ti
 
 #: Fewer cells than this with a decimal mark could be slips, and do not make 1,234 a thousand.
 _CONVINCING = 3
+_DECISIVE = 100
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -26,7 +27,7 @@ class CellError(Exception):
 class Evidence:
     """The cells that can be read in only one way, and so show how a file writes numbers."""
 
-    def __init__(self, cells: Iterable[str]) -> None:
+    def __init__(self, cells: Iterable[str], enough: float = math.inf) -> None:
         #: For each decimal mark, how many cells need it.
         self.votes = {".": 0, ",": 0}
         #: The marks that certainly separate thousands, as in 1,234.5 or 1,234,567.
@@ -38,6 +39,8 @@ class Evidence:
                 if len(marks) == 1:
                     self.votes[marks[0]] += 1
                     self.grouping.update({OTHER_MARK[marks[0]]}.intersection(text))
+                    if self.votes[marks[0]] >= enough:
+                        break
 
     def sole_mark(self) -> str | None:
         marks = [mark for mark, count in self.votes.items() if count]
@@ -50,7 +53,7 @@ class NumberReader:
     def __init__(self, options: ReadOptions, implies_point: bool) -> None:
         self.missing = Missing(options.missing)
         self.decimal = options.decimal or OTHER_MARK.get(options.thousands or "")
-        self._grouping = {options.thousands}
+        self._grouping = options.thousands
         self._implies_point = implies_point
         self._as_nan = dict.fromkeys(self.missing.markers, "nan")
 
@@ -80,7 +83,8 @@ class NumberReader:
     def settle(self, used: Iterable[str], nearby: Callable[[], Evidence]) -> None:
         """Choose the decimal mark from the used cells, or failing that from the rest."""
         if self.decimal is None:
-            votes = Evidence(cell for cell in used if cell not in self.missing).votes
+            marked = (c for c in used if ("." in c or "," in c) and c not in self.missing)
+            votes = Evidence(marked, enough=_DECISIVE).votes
             if any(votes.values()):
                 self.decimal = max(votes, key=lambda mark: votes[mark])
             else:
@@ -100,24 +104,25 @@ class NumberReader:
         return np.array([known[text] for text in texts], dtype=np.float64)
 
     def _may_group(self, texts: Sequence[str], nearby: Callable[[], Evidence]) -> bool:
-        """Whether the mark that is not the decimal one separates thousands in this column."""
+        """Whether the mark that is not the decimal one separates thousands."""
         if self.decimal is None:
             return False
         group = OTHER_MARK[self.decimal]
-        if group in self._grouping or not any(group in text for text in texts):
-            return group in self._grouping
-        if group in Evidence(texts).grouping:
-            self._grouping.add(group)
-            return True
-        # Among 1.234 and 2.345, a lone 1,5 is more likely a slip than a proof.
-        if any(self.decimal in text for text in texts):
+        if self._grouping != group and any(group in text for text in texts):
+            proved = group in Evidence(texts).grouping
+            # Among 1.234 and 2.345, a lone 1,5 is more likely a slip than a proof.
+            if not proved and not any(self.decimal in text for text in texts):
+                proved = group in nearby().grouping or self._is_convincing(nearby())
+            if proved:
+                self._grouping = group
+        return self._grouping == group
+
+    def _is_convincing(self, evidence: Evidence) -> bool:
+        """Whether other columns' decimals leave the other mark nothing to mean but thousands."""
+        mark = evidence.sole_mark()
+        if mark is None or mark != self.decimal or (mark == "," and self._implies_point):
             return False
-        evidence = nearby()
-        if group in evidence.grouping:
-            return True
-        if group == "." and self._implies_point:
-            return False
-        return evidence.sole_mark() == self.decimal and evidence.votes[self.decimal] >= _CONVINCING
+        return evidence.votes[mark] >= _CONVINCING
 
     def _read_cell(self, row: int, text: str, grouped: bool) -> float:
         marks = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(text)]

@@ -1,15 +1,15 @@
-"""Choose a reader. A file is known by its first bytes, whatever it is called."""
+"""Choose a reader. A file is known by its first bytes, whatever it is called.
+
+The readers that a CSV file does not need are imported on use, so that a peer starts fast.
+"""
 
 from pathlib import Path
 
 from coordinator_free.errors import InputError
 from peer.tables.delimited import DelimitedSource
 from peer.tables.files import DataFile
-from peer.tables.frames import FrameSource
 from peer.tables.options import ReadOptions
-from peer.tables.parquet import ParquetSource
 from peer.tables.table import Table
-from peer.tables.workbook import WorkbookSource
 
 _OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
     b"\x93NUMPY": "a .npy array",
@@ -31,8 +31,12 @@ def open_table(path: Path, options: ReadOptions) -> Table:
     with file.open() as stream:
         start = stream.read(16)
     if start.startswith(b"PK\x03\x04"):
+        from peer.tables.workbook import WorkbookSource
+
         return Table(WorkbookSource(file, options), options)
     if start.startswith(b"PAR1") and not start[4:5].decode("latin-1").isprintable():
+        from peer.tables.parquet import ParquetSource
+
         return Table(ParquetSource(file), options)
     for signature, kind in _OTHER_FORMATS.items():
         if start.startswith(signature):
@@ -45,4 +49,6 @@ def open_table(path: Path, options: ReadOptions) -> Table:
 
 def frame_table(data: object, label: str, options: ReadOptions) -> Table:
     """The table in a DataFrame, a mapping of name to values, or a 2-D array with names."""
+    from peer.tables.frames import FrameSource
+
     return Table(FrameSource(data, label, options), options)

@@ -76,6 +76,9 @@ def plain_number(text: str) -> float | None:
 
 def is_text(cells: list[object], missing: Missing) -> bool:
     """Whether a column is plainly text. Amounts that we cannot parse, such as $5, are not."""
+    spread = cells[:: 1 + len(cells) // 16]
+    if sum(map(is_number, spread)) > 0.75 * len(spread):
+        return False  # the usual case, settled without a look at every cell
     quantities: Counter[object] = Counter()
     words: Counter[str] = Counter()
     for cell, count in Counter(cells).items():

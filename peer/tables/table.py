@@ -12,10 +12,9 @@ from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError
 from coordinator_free.rows import Column, Rows, name_key
 from peer.tables.converting import Converter
-from peer.tables.numbers import NumberReader
 from peer.tables.options import ReadOptions
 from peer.tables.source import Piece, Source, listed, shown
-from peer.tables.spelling import is_text
+from peer.tables.spelling import Missing, is_text
 from peer.tables.totals import RunningTotals, check_labels
 
 #: A selection of up to this many cells (32 MB) is kept after its first reading.
@@ -47,14 +46,13 @@ class Table:
 
     def text_columns(self) -> tuple[str, ...]:
         """The columns that are plainly text in the first piece, such as ids, dates and notes."""
-        numbers = NumberReader(ReadOptions(missing=self._options.missing), implies_point=True)
+        missing = Missing(self._options.missing)
         return tuple(
             name
             for piece in self._opening[:1]
             for position, name in self._names.items()
             if (cells := piece.column(position)).dtype == object
-            and numbers.read_plain(list(map(str, cells))) is None
-            and is_text(cells.tolist(), numbers.missing)
+            and is_text(cells.tolist(), missing)
         )
 
     def select(

@@ -7,11 +7,13 @@ import numpy as np
 from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError
 from peer.tables.source import Piece, Source, shown
+from peer.tables.spelling import is_number
 
 _LABEL = (
-    r"(grand |overall |sub-?)?totals?( general| général| \(.*\))?|sum|summe|gesamt(summe|ergebnis)?"
-    r"|insgesamt|totaa?le?|somme|suma|итого|合计|合計|mean|average|mittelwert|moyenne"
+    r"(grand |overall )?totals?\b.*|.* total|sum|summe|gesamt(summe|ergebnis)?|insgesamt"
+    r"|totaa?le?|somme|suma|итого|合计|合計|mean|average|mittelwert|moyenne"
 )
+_SUBTOTALS = {"subtotal", "sub-total", "sub total", "sous-total", "zwischensumme"}
 #: A summary block can hold a few rows, such as Total, Count and SD.
 _LAST_ROWS = 3
 _REMEDY = "Delete the row. If it is an observation like the others, move it into their midst."
@@ -23,6 +25,8 @@ def check_labels(source: Source, first: Piece, last: Piece) -> None:
     ends += [(last, row) for row in range(max(0, len(last) - _LAST_ROWS), len(last))]
     pieces = [first] if first is last else [first, last]
     for position in range(min(len(source.header), 100)):
+        for piece in pieces:
+            _check_subtotals(source, piece, position)
         for piece, row in ends:
             cell = piece.column(position)[row]
             if not isinstance(cell, str) or not cell.lstrip()[:1].isalpha():
@@ -34,6 +38,18 @@ def check_labels(source: Source, first: Piece, last: Piece) -> None:
                     f"{source.label}, {piece.place(row)} looks like a summary of the other rows: "
                     f"it is labelled {shown(cell)}\n{_REMEDY}"
                 )
+
+
+def _check_subtotals(source: Source, piece: Piece, position: int) -> None:
+    cells = piece.column(position)
+    if is_number(cells[0]):
+        return
+    for row, cell in enumerate(cells):
+        if str(cell).strip(" :").casefold() in _SUBTOTALS:
+            raise InputError(
+                f"{source.label}, {piece.place(row)} is labelled {shown(cell)}\n"
+                "Delete the rows of totals: each row must be one observation."
+            )
 
 
 class RunningTotals:

@@ -93,3 +93,18 @@ def test_small_table_is_parsed_once_for_any_order(table, tmp_path, monkeypatch):
     (tmp_path / "site.csv").unlink()
     monkeypatch.delattr("peer.tables.table.Converter")
     assert_array_equal(next(opened.select([Column("Y"), Column("X")]).chunks()), [[2, 1]])
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t", " "])
+def test_gaps_and_blank_rows_read_the_same_in_every_piece(read, delimiter):
+    empty = "?" if delimiter == " " else ""
+    rows = [["NA", "NA", "NA", "0.5"], [empty, "Na", "-", empty], ["1", empty, "?", "2"]] * 12
+    rows.insert(20, [""] * 4)
+    content = "\n".join(map(delimiter.join, [list("abcd"), *rows]))
+    found = read(content, "a", Column("b", levels=("K", "Na")), "c", "d", missing=("-",))
+    nan = np.nan
+    assert_array_equal(found, [[nan, nan, nan, 0.5], [nan, 1, nan, nan], [1, nan, nan, 2]] * 12)
+
+
+def test_thousands_that_the_first_piece_settles_stay_settled(read):
+    assert read("x;y\n" + "1.234;0,5\n" * 31)[-1, 0] == 1234

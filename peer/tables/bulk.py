@@ -1,0 +1,65 @@
+"""Parse many regular lines at once with NumPy. On any doubt, the careful reader takes over."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from peer.tables.dialect import Dialect
+from peer.tables.source import Cells
+
+_SWAP_MARKS = str.maketrans(".,", ",.")
+
+
+def parse_lines(
+    lines: list[str],
+    dialect: Dialect,
+    width: int,
+    numeric: Sequence[int],
+    worded: Sequence[int],
+    decimal: str | None,
+    markers: Sequence[str],
+) -> Mapping[int, Cells]:
+    """The wanted columns, or nothing unless each line is one row and each number is plain."""
+    delimiter = dialect.delimiter
+    if not numeric or decimal == delimiter or any(map(dialect.is_blank, lines)):
+        return {}
+    text = "".join(map(dialect.prepare, lines) if dialect.gap else lines)
+    if decimal is None and "." in text:
+        return {}  # what a point means is not settled yet
+    if '"' in text and delimiter != " " and ' "' in text:
+        return {}  # NumPy would keep a quote that follows a space
+
+    # With a field for every column, NumPy also checks the length of each row.
+    kinds = dict.fromkeys(numeric, "f8") | dict.fromkeys(worded, "O")
+    fields = np.dtype([(str(n), kinds.get(n, "U1")) for n in range(width)])
+    rows = _load(text, fields, delimiter, decimal)
+    if rows is None and not (worded and '"' in text):  # a quoted level could hold ",,"
+        rows = _load(_fill_gaps(text, delimiter, markers), fields, delimiter, decimal)
+    if rows is None or len(rows) != len(lines):
+        return {}
+    columns = {position: rows[str(position)] for position in kinds}
+    if decimal == ",":
+        for position in worded:
+            columns[position][:] = [cell.translate(_SWAP_MARKS) for cell in columns[position]]
+    return columns
+
+
+def _load(
+    text: str, fields: np.dtype[np.void], delimiter: str, decimal: str | None
+) -> Cells | None:
+    lines = (text.translate(_SWAP_MARKS) if decimal == "," else text).split("\n")
+    try:
+        return np.loadtxt(lines, fields, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
+    except ValueError:
+        return None
+
+
+def _fill_gaps(text: str, delimiter: str, markers: Sequence[str]) -> str:
+    """Write each missing cell as NaN, the only marker that NumPy knows."""
+    fence = f"{delimiter}\n{delimiter}"
+    text = delimiter + text.removesuffix("\n").replace("\n", fence) + delimiter
+    for marker in markers:
+        if marker != "NaN" and delimiter not in marker and marker[:1] in text:
+            for _ in range(2):  # neighbouring gaps share a delimiter
+                text = text.replace(delimiter + marker + delimiter, f"{delimiter}NaN{delimiter}")
+    return text[1:-1].replace(fence, "\n")
