@@ -3,6 +3,7 @@
 Messages hold one value a feature. The price is that each site's curvature can be read off them.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from coordinator_free.analyses.survey import Survey
 from coordinator_free.arrays import EPSILON, Matrix, Vector
 from coordinator_free.job import Job
 from coordinator_free.network import Network
-from coordinator_free.optimization.lasso import Lasso
+from coordinator_free.optimization.lasso import BrakedLasso
 from coordinator_free.optimization.least_squares import LeastSquares
 from coordinator_free.optimization.problems import LocalProblem
 
@@ -25,6 +26,7 @@ _PROBE_SIZE = 1000.0
 _PROBE_TOLERANCE = 1e-3
 #: A penalty that holds any coefficient at zero, whatever the noise.
 _ENDLESS_PENALTY = 1e200
+_LATE_BRAKE = 100
 
 
 class _Standard(NamedTuple):
@@ -50,7 +52,7 @@ def direct(network: Network, job: Job, survey: Survey) -> Result:
     # Bounding the square halves the slack, and needless noise costs rounds.
     gradient = np.square(target @ matrix).max()
     scale = max(1.0, float(np.sqrt(network.bounds(gradient, "scale of gradients")[0])))
-    curvature = _curvature(job, survey, network.size)
+    curvature = _curvature(survey, network.size)
     if job.task == "lstsq":
         _probe(network, design.features, matrix, curvature, public)
         problem: LocalProblem = LeastSquares(matrix, target)
@@ -59,7 +61,10 @@ def direct(network: Network, job: Job, survey: Survey) -> Result:
         with np.errstate(over="ignore"):
             penalties = np.minimum((job.alpha or 0.0) / scales[-1] / scales[:-1], _ENDLESS_PENALTY)
         penalties[standard.constant[:-1]] = _ENDLESS_PENALTY
-        problem, kind = Lasso(matrix, target, penalties), "lasso"
+        # Rows that outnumber the features need no brake unless columns are collinear.
+        start = 2 if survey.rows <= len(design.terms) else _LATE_BRAKE
+        problem, kind = BrakedLasso(matrix, target, penalties, 1.0, start), "lasso"
+        public |= {"penalties": penalties.tolist(), "brake": [BrakedLasso.BRAKE, 1.0, start]}
     x, error = network.solve(
         problem, "coefficients", scale, kind=kind, curvature=curvature, public=public
     )
@@ -84,8 +89,9 @@ def direct(network: Network, job: Job, survey: Survey) -> Result:
     )
 
 
-def _curvature(job: Job, survey: Survey, peers: int) -> float:
-    return 1.0
+def _curvature(survey: Survey, peers: int) -> float:
+    """A site with few rows has all of its curvature in as few directions."""
+    return math.sqrt(max(1.0, len(survey.design.features) * peers / survey.rows))
 
 
 def _standardise(network: Network, survey: Survey, needs_variation: bool) -> _Standard:

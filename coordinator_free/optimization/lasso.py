@@ -95,3 +95,33 @@ class Lasso:
         """How many zeros to free at once: enough to double the rest, while rows can fix them."""
         used = int(np.count_nonzero(signs))
         return max(1, min(used, len(self._matrix) - used) if singular else used)
+
+
+class BrakedLasso:
+    """A `Lasso` that is pulled back while its x is too large to be the answer.
+
+    PDMM's and ADMM's masks leave all nodes' x with a common offset as large as the noise. Where
+    the pooled rows have no curvature, only the penalty wears it down, in about noise/alpha rounds.
+    So from its call number `start`, while Σ alpha_j|x_j| at its last x is above `limit`, a step
+    takes `BRAKE` times the weight. Both are public, and `limit` must exceed that sum at the
+    answer, as twice the mean of all nodes' f(0) does. The answer is then unchanged.
+    """
+
+    BRAKE = 1.25
+
+    def __init__(
+        self, matrix: Matrix, target: Vector, alpha: ArrayLike, limit: float, start: int = 2
+    ) -> None:
+        self._lasso = Lasso(matrix, target, alpha)
+        self.size = self._lasso.size
+        self._alpha = np.broadcast_to(np.asarray(alpha, dtype=float), self.size)
+        self._limit = limit
+        self._calls_to_start = start
+        self._too_large = False
+
+    def minimise(self, weight: float, linear: Vector) -> Vector:
+        self._calls_to_start -= 1
+        braking = self._too_large and self._calls_to_start <= 0
+        x = self._lasso.minimise(weight * self.BRAKE if braking else weight, linear)
+        self._too_large = bool(self._alpha @ np.abs(x) > self._limit)
+        return x
