@@ -1,0 +1,1 @@
+"""The paper's figures, drawn from simulated runs of the same programs that real peers run."""

@@ -1,0 +1,84 @@
+"""`subpert reproduce`."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import click
+
+from coordinator_free.errors import InputError
+from deploy.paper import comparison, convergence, extended, information, rates
+from deploy.paper.plate import Plate
+from deploy.paper.study import PAPER_SIZES, Sizes, Study
+from peer.files import document_bytes, prepare_folder, write_file
+from peer.terminal import Terminal
+
+FIGURES: dict[str, Callable[[Study], Plate]] = {
+    "extended-graphs": extended.draw,
+    "convergence-average": convergence.draw_average,
+    "convergence-lstsq": convergence.draw_least_squares,
+    "convergence-lasso": convergence.draw_lasso,
+    "noise-levels": rates.draw,
+    "differential-privacy": comparison.draw,
+    "mutual-information": information.draw,
+}
+SUMMARY = "summary.toml"
+
+
+@click.command(short_help="Draw the paper's figures from simulated runs.")
+@click.option(
+    "--out",
+    required=True,
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Where to write. No file there is overwritten.",
+)
+@click.option(
+    "--seed",
+    type=click.IntRange(min=0),
+    default=1,
+    show_default=True,
+    metavar="S",
+    help="Fixes the graph, the data and the simulated noise.",
+)
+def reproduce(out: Path, seed: int) -> None:
+    """Draw the figures of the subspace perturbation paper, from simulated runs of 20 peers.
+
+    Each figure is a PNG beside a CSV of its numbers, and summary.toml holds the main findings.
+    This takes about two minutes and needs the extra 'plots'.
+
+    \b
+    Example:
+      subpert reproduce --out figures
+    """
+    for path in write_figures(out, seed, PAPER_SIZES):
+        click.echo(path)
+
+
+def write_figures(folder: Path, seed: int, sizes: Sizes) -> list[Path]:
+    _require_matplotlib()
+    names = [f"{name}.{ending}" for name in FIGURES for ending in ("png", "csv")]
+    prepare_folder(folder, [*names, SUMMARY])
+    files: dict[str, bytes] = {}
+    findings = {}
+    for number, (name, draw) in enumerate(FIGURES.items(), 1):
+        click.echo(f"[{number}/{len(FIGURES)}] {name}", err=True)
+        with Terminal() as terminal:
+            plate = draw(Study(seed, sizes, partial(terminal.status, at_once=True)))
+            files |= {f"{name}.png": plate.png(), f"{name}.csv": plate.csv()}
+            findings[name] = plate.findings
+    comment = "What each figure shows. The version also covers the CSV files beside this one."
+    files[SUMMARY] = document_bytes("figures", comment, {"seed": seed, **findings})
+    # Written last, so that an interrupted run leaves nothing in the way of the next.
+    for name, content in files.items():
+        write_file(folder / name, content)
+    return [folder / name for name in files]
+
+
+def _require_matplotlib() -> None:
+    try:
+        import matplotlib.figure  # noqa: F401
+    except ImportError:
+        raise InputError(
+            "drawing the figures needs the extra 'plots'\nInstall it: pip install 'subpert[plots]'"
+        ) from None

@@ -1,0 +1,61 @@
+"""Subspace perturbation against differentially private consensus."""
+
+import numpy as np
+
+from coordinator_free.arrays import Matrix
+from coordinator_free.baseline import DecayingNoise, noisy_consensus
+from coordinator_free.simulator import Simulator
+from deploy.paper.plate import (
+    BLUE,
+    GREEN,
+    RED,
+    Plate,
+    add_legend,
+    new_figure,
+    rows_by_round,
+    variance_label,
+)
+from deploy.paper.study import Study, average
+
+_METHODS = {"pdmm": "Private PDMM", "admm": "Private ADMM", "dp": "Differential privacy"}
+_VARIANCES = {0.0: (GREEN, ":"), 1e2: (RED, "--"), 1e4: (BLUE, "-")}
+_DECAY = 0.8
+_BASELINE_ROUNDS = 150
+#: The baseline's last error is a random draw, so the figure shows a mean.
+_RUNS = 200
+
+
+def draw(study: Study) -> Plate:
+    values = study.values(_RUNS)
+    case = average(values)
+    figure, axes = new_figure(f"Average consensus, mean of {_RUNS} runs", len(_METHODS))
+    rows, findings = [], []
+    for panel, (method, title) in zip(axes, _METHODS.items(), strict=True):
+        for variance, (colour, style) in _VARIANCES.items():
+            labels = {"method": method, "variance": variance}
+            finding = dict(labels)
+            if method == "dp":
+                noise = DecayingNoise(variance, _DECAY)
+                states = _baseline(study, values, noise)
+                finding["expected_x_error"] = study.graph.size * noise.final_error(study.graph.size)
+            else:
+                states = study.run(case, method, variance).iterates
+            errors = case.errors(states)[1:] / _RUNS
+            rounds = np.arange(1, len(errors) + 1)
+            panel.semilogy(rounds, errors, style, color=colour, label=variance_label(variance))
+            rows += rows_by_round(labels, {"x_error": errors})
+            findings.append(finding | {"last_x_error": float(errors[-1])})
+        panel.set(title=title, xlim=(0, _BASELINE_ROUNDS))
+    axes[0].set(ylabel=r"$\Vert x - x^*\Vert^2$", ylim=(case.lowest_shown, 1e8))
+    add_legend(figure, columns=3)
+    return Plate(figure, rows, findings)
+
+
+def _baseline(study: Study, values: Matrix, noise: DecayingNoise) -> Matrix:
+    study.report(f"differential privacy, variance {noise.variance:g}")
+    simulator = Simulator(study.graph, study.rng)
+    programs = [
+        noisy_consensus(node, own, noise, _BASELINE_ROUNDS)
+        for node, own in zip(simulator.nodes, values, strict=True)
+    ]
+    return np.stack(simulator.run(programs), axis=1)

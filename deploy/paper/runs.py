@@ -1,0 +1,66 @@
+"""One simulated solve, recorded from its messages."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from coordinator_free.arrays import Matrix, Vector
+from coordinator_free.graphs.graph import Graph
+from coordinator_free.network import Network
+from coordinator_free.optimization.problems import Average, LocalProblem
+from coordinator_free.optimization.steps import Steps
+from coordinator_free.protocols.node import Message
+from coordinator_free.protocols.plan import Plan
+from coordinator_free.settings import Settings
+from coordinator_free.simulator import Observer, Simulator
+from coordinator_free.subspaces import Masks
+
+
+class Run(NamedTuple):
+    masks: Masks
+    #: x⁽¹⁾, x⁽²⁾, …, each with a row for each node.
+    iterates: Matrix
+    steps: Steps
+
+
+def solve(
+    graph: Graph,
+    problems: Sequence[LocalProblem],
+    settings: Settings,
+    rng: np.random.Generator,
+    observe: Observer,
+    curvature: float = 1.0,
+) -> None:
+    """Solve as a job would, for data whose size is about 1."""
+
+    def take_part(network: Network) -> None:
+        problem = problems[network.node.index]
+        if isinstance(problem, Average):
+            network.total(problem.values, "figure", bounds=1.0)
+        else:
+            network.solve(problem, "figure", scale=1.0, curvature=curvature)
+
+    Simulator(graph, rng, observe).analyse(take_part, settings)
+
+
+def record(
+    graph: Graph,
+    problems: Sequence[LocalProblem],
+    settings: Settings,
+    rng: np.random.Generator,
+    curvature: float = 1.0,
+) -> Run:
+    masks: dict[tuple[int, int], Vector] = {}
+    sent: list[list[Vector]] = [[] for _ in problems]
+    plans = []
+
+    def observe(sender: int, receiver: int, message: Message, sealed: bool) -> None:
+        if message.kind == "duals":
+            masks[sender, receiver] = message.values
+            plans.append(message.plan or {})
+        elif message.kind == "x" and message.round > len(sent[sender]):
+            sent[sender].append(message.values)
+
+    solve(graph, problems, settings, rng, observe, curvature)
+    return Run(masks, np.stack(sent, axis=1), Plan.from_described(plans[0]).steps)
