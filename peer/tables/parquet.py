@@ -57,8 +57,15 @@ def _cells(column: Any) -> Cells:
     from pyarrow import types
 
     if types.is_integer(column.type) or types.is_floating(column.type):
-        return as_cells(column.to_numpy(zero_copy_only=False))
+        values = _floats(column)
+        return np.where(_floats(column.is_valid()), values, np.nan) if column.null_count else values
     if types.is_temporal(column.type):
         # Only its being text matters, and a time zone's rules may not be installed.
-        return np.where(column.is_valid(), "a date or time", "").astype(object)
+        return np.where(_floats(column.is_valid()), "a date or time", "").astype(object)
     return as_cells(np.fromiter(column.to_pylist(), object, len(column)))
+
+
+def _floats(column: Any) -> Cells:
+    """Array.to_numpy would import pandas where that is installed, at a cost in time and memory."""
+    floats = column.cast("float64", safe=False)
+    return np.frombuffer(floats.buffers()[1], np.float64, len(floats), 8 * floats.offset)
