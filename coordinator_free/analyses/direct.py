@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from coordinator_free.analyses.gram import column_sizes
 from coordinator_free.analyses.linear_fit import collinear, judge_digits, refuse_constant
-from coordinator_free.analyses.public import agreed, named
+from coordinator_free.analyses.public import agreed, named, symmetric, upper
 from coordinator_free.analyses.result import Result
 from coordinator_free.analyses.survey import Survey
 from coordinator_free.arrays import EPSILON, Matrix, Vector
@@ -27,6 +27,11 @@ _PROBE_TOLERANCE = 1e-3
 #: A penalty that holds any coefficient at zero, whatever the noise.
 _ENDLESS_PENALTY = 1e200
 _LATE_BRAKE = 100
+#: Up to here the pooled correlations fit in a message no longer than those that agree on scales.
+_FEW_FEATURES = 50
+#: With an eigenvalue of the correlations below this, least squares would need too many rounds.
+_LEAST_EIGENVALUE = 1e-6
+_OTHER_METHOD = ". --method summaries copes with nearer collinearity"
 
 
 class _Standard(NamedTuple):
@@ -38,6 +43,8 @@ class _Standard(NamedTuple):
     constant: NDArray[np.bool_]
     #: This site's private factor of them, scaled so that the mean site has curvature about 1.
     factor: Matrix
+    #: The features' pooled correlations, if they are few.
+    correlation: Matrix | None
 
 
 def direct(network: Network, job: Job, survey: Survey) -> Result:
@@ -52,9 +59,10 @@ def direct(network: Network, job: Job, survey: Survey) -> Result:
     # Bounding the square halves the slack, and needless noise costs rounds.
     gradient = np.square(target @ matrix).max()
     scale = max(1.0, float(np.sqrt(network.bounds(gradient, "scale of gradients")[0])))
-    curvature = _curvature(survey, network.size)
+    curvature = _curvature(network, job, survey, standard.correlation)
     if job.task == "lstsq":
-        _probe(network, design.features, matrix, curvature, public)
+        if standard.correlation is None:
+            _probe(network, design.features, matrix, curvature, public)
         problem: LocalProblem = LeastSquares(matrix, target)
         kind = "least-squares"
     else:
@@ -89,20 +97,40 @@ def direct(network: Network, job: Job, survey: Survey) -> Result:
     )
 
 
-def _curvature(survey: Survey, peers: int) -> float:
-    """A site with few rows has all of its curvature in as few directions."""
-    return math.sqrt(max(1.0, len(survey.design.features) * peers / survey.rows))
+def _curvature(network: Network, job: Job, survey: Survey, correlation: Matrix | None) -> float:
+    """The curvature to set the steps for. Collinear columns are refused here if that shows."""
+    design = survey.design
+    # A site with few rows has all of its curvature in as few directions.
+    guess = math.sqrt(max(1.0, len(design.features) * network.size / survey.rows))
+    if correlation is None or survey.rows < len(design.terms):
+        return guess
+    found = np.linalg.eigh(correlation)
+    eigenvalues, flattest = agreed(network, found.eigenvalues, found.eigenvectors[:, 0])
+    if job.task == "lstsq" and eigenvalues[0] < _LEAST_EIGENVALUE:
+        least = 1e-4 + 10 * math.sqrt(abs(eigenvalues[0]))
+        raise collinear(design.features, flattest, min(least, 0.1), _OTHER_METHOD)
+    # Flat directions want a small penalty and disagreement a large one. The sizes are measured.
+    lowest = eigenvalues[eigenvalues >= _LEAST_EIGENVALUE].min(initial=1.0)
+    share = min(1.5, 3 * math.sqrt(lowest))
+    # LASSO's zeros usually take the flattest directions away.
+    return guess * (share if job.task == "lstsq" else math.sqrt(share))
 
 
 def _standardise(network: Network, survey: Survey, needs_variation: bool) -> _Standard:
     factor, intercept = survey.factor, int(survey.design.intercept)
-    own, bounds = np.square(factor).sum(axis=0), survey.bounds
-    width, roots = len(own), np.sqrt(bounds)
-    if intercept:
-        own, bounds = np.append(own, factor[:, 0] @ factor), np.append(bounds, roots[0] * roots)
+    roots, features = np.sqrt(survey.bounds), factor[:, intercept:-1]
+    few = features.shape[1] <= _FEW_FEATURES
+    parts = [(np.square(factor).sum(axis=0), survey.bounds)]
+    parts.append((intercept * factor[:, 0] @ factor, intercept * roots[0] * roots))
+    if few:
+        limits = np.outer(roots[intercept:-1], roots[intercept:-1])
+        parts.append((upper(features.T @ features), upper(limits)))
+    own, bounds = (np.concatenate(side) for side in zip(*parts, strict=True))
     total = network.total(own, "column squares", bounds, tuned=False)
-    sums, sum_errors = (part[width:] if intercept else np.zeros(width) for part in total)
-    sizes = column_sizes(survey, total.value[:width], sums, total.error[:width])
+    (squares, sums, products), (square_errors, sum_errors, _) = (
+        np.split(flat, [len(roots), 2 * len(roots)]) for flat in total
+    )
+    sizes = column_sizes(survey, squares, sums, square_errors)
     refuse_constant(survey, sizes, features_too=needs_variation)
 
     constant, corrections = sizes.constant[intercept:], sums[intercept:] / survey.rows
@@ -111,7 +139,13 @@ def _standardise(network: Network, survey: Survey, needs_variation: bool) -> _St
     scaled = np.where(constant, 0.0, centred / scales) * np.sqrt(network.size / survey.rows)
     means = survey.centre + corrections
     mean_errors = sum_errors[intercept:] / survey.rows + EPSILON * np.abs(means)
-    return _Standard(means, mean_errors, scales, constant, scaled)
+    correlation = None
+    if few:
+        covariance = symmetric(products, features.shape[1]) / survey.rows
+        covariance -= np.outer(corrections[:-1], corrections[:-1])
+        units = np.where(constant, 0.0, 1 / scales)[:-1]
+        correlation = covariance * np.outer(units, units)
+    return _Standard(means, mean_errors, scales, constant, scaled, correlation)
 
 
 def _probe(
@@ -122,7 +156,7 @@ def _probe(
     A problem with the same matrix and a known answer shows it: that answer is not found.
     """
     places = np.arange(1.0, len(names) + 1)
-    known = _PROBE_SIZE * (2 * (places * np.sqrt(places + 1) % 1) - 1)
+    known = _PROBE_SIZE * (2 * (places * np.sqrt(places + 0.5) % 1) - 1)
     found = network.solve(
         LeastSquares(matrix, matrix @ known),
         "probe",
@@ -136,4 +170,4 @@ def _probe(
     limit = 30 * max(found.error.max(), _PROBE_TOLERANCE)
     if miss.max() > limit:
         least = max(1e-3, limit / 3 / miss.max())
-        raise collinear(names, miss, least, ". --method summaries copes with nearer collinearity")
+        raise collinear(names, miss, least, _OTHER_METHOD)

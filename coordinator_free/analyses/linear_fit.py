@@ -169,8 +169,8 @@ def judge_digits(relative_error: float, spread_error: float = 0.0) -> tuple[str,
         raise _too_ill_conditioned()
     if digits < _DIGITS_WITHOUT_WARNING:
         return (
-            f"The problem is ill-conditioned: only about {digits} digits of the coefficients can "
-            f"be trusted. {_CONDITIONING_REMEDY}",
+            f"Only about {digits} digits of the coefficients can be trusted: the problem is "
+            f"ill-conditioned, or the sums are too coarse for it. {_CONDITIONING_REMEDY}",
         )
     if spread_digits < _DIGITS_WITHOUT_WARNING:
         return (f"Only about {spread_digits} digits of the standard errors can be trusted.",)

@@ -95,6 +95,7 @@ def heart():
 def nist(name):
     """The data, and the certified (estimate, standard error) of each parameter."""
     lines = (DATA / "nist" / f"{name}.dat").read_text().splitlines()
-    words = [line.split() for line in lines[:60]]
+    start = 1 + max(number for number, line in enumerate(lines) if line.startswith("Data:"))
+    words = [line.split() for line in lines[:start]]
     certified = [row[1:] for row in words if len(row) == 3 and re.fullmatch(r"B\d+", row[0])]
-    return np.loadtxt(lines[60:], ndmin=2), np.array(certified, dtype=float)
+    return np.loadtxt(lines[start:], comments="--", ndmin=2), np.array(certified, dtype=float)
