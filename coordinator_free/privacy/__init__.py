@@ -1,0 +1,1 @@
+"""What a passive adversary learns: the formulas, and attacks that attain them."""

@@ -1,0 +1,141 @@
+"""What the adversary keeps of the messages that it can read."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from coordinator_free.arrays import Vector
+from coordinator_free.graphs.graph import Edge, Graph
+from coordinator_free.network import Estimate
+from coordinator_free.protocols.node import Message
+from coordinator_free.protocols.plan import Plan
+from coordinator_free.settings import OPTIMIZERS, SCHEDULES
+
+#: Beyond this many values of x in one solve, the latest rounds are let go.
+KEPT_VALUES = 2**24
+#: With every peer heard, later rounds of a sum add nothing.
+TELLING_ROUNDS = 2
+#: A solve that stalls on rounding stops with its x moving by less than this.
+_STALLED = 1e-10
+
+
+class Trace:
+    """One solve, as far as it was seen. Messages may come in any order, and more than once."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        #: Known from corrupt peers: masks by (sender, receiver), and inputs.
+        self.masks: dict[Edge, Vector] = {}
+        self.inputs: dict[int, Vector] = {}
+        #: No later round is kept.
+        self.round_limit = math.inf
+        self._said: dict[int, dict[int, Message]] = defaultdict(dict)
+        self._kept = 0
+        self._last: dict[int, tuple[Message, Message]] = {}
+        self._result: Vector | None = None
+
+    def add(self, sender: int, receiver: int, message: Message) -> None:
+        kind, values = message.kind, message.values
+        if kind in ("x", "partial") and message.round in self._said[sender]:
+            return
+        if len(values) != self.plan.size or not np.isfinite(values).all():
+            return
+        if kind == "duals":
+            self.masks[sender, receiver] = values
+        elif kind == "input":
+            self.inputs[sender] = values
+        elif kind == "result":
+            self._result = values
+        elif kind in ("x", "partial") and (self.plan.schedule == "sync" or _is_timed(message)):
+            self._keep(sender, message)
+
+    def said(self, peer: int) -> list[Message]:
+        """A peer's x, or its partial sum, from the first round up to the first that is missing."""
+        rounds, found = self._said[peer], list[Message]()
+        while len(found) + 1 in rounds:
+            found.append(rounds[len(found) + 1])
+        return found
+
+    def result(self) -> Estimate | None:
+        """The shared result, or else an x that has settled."""
+        plan = self.plan
+        if self._result is not None:
+            return Estimate(self._result, plan.tolerance * plan.unit)
+        slack = max(plan.tolerance, _STALLED) * plan.unit
+        for before, last in self._last.values():
+            if plan.schedule == "async":
+                settled = last.note[1] == math.inf
+            else:
+                step = np.abs(last.values - before.values)
+                settled = before.round > TELLING_ROUNDS and (step <= slack).all()
+            if settled:
+                return Estimate(last.values, 10 * slack)
+        return None
+
+    def _keep(self, sender: int, message: Message) -> None:
+        last = self._last.setdefault(sender, (message, message))[1]
+        if message.round > last.round:
+            self._last[sender] = last, message
+        if message.round > self.round_limit:
+            return
+        self._said[sender][message.round] = message
+        self._kept += self.plan.size
+        while self._kept > KEPT_VALUES:
+            latest = max(max(rounds, default=0) for rounds in self._said.values())
+            if latest <= TELLING_ROUNDS:
+                break
+            self.round_limit = latest - 1
+            for rounds in self._said.values():
+                self._kept -= self.plan.size if rounds.pop(latest, None) else 0
+
+
+class Evidence:
+    """All that was readable in one job. It holds nothing that an honest peer sealed."""
+
+    def __init__(self, graph: Graph, corrupt: Collection[int] = ()) -> None:
+        self.graph = graph
+        self.corrupt = frozenset(corrupt)
+        #: By step.
+        self.traces: dict[int, Trace] = {}
+        self._before_plan: dict[int, list[tuple[int, int, Message]]] = defaultdict(list)
+
+    def add(self, sender: int, receiver: int, message: Message) -> None:
+        step = message.step
+        if step not in self.traces and message.plan and (plan := _plan_from(message.plan)):
+            self.traces[step] = Trace(plan)
+            for earlier in self._before_plan.pop(step, ()):
+                self.traces[step].add(*earlier)
+        if step in self.traces:
+            self.traces[step].add(sender, receiver, message)
+        elif message.kind in ("input", "result"):
+            self._before_plan[step].append((sender, receiver, message))
+
+
+def _is_timed(message: Message) -> bool:
+    match message.note:
+        case [float(), float(), _]:
+            return True
+    return False
+
+
+def _plan_from(described: dict[str, Any]) -> Plan | None:
+    """A tap cannot check tags, so what it recorded may be anything."""
+    try:
+        plan = Plan.from_described(described)
+        positive = np.append(plan.scale, [plan.tolerance, plan.size]).astype(float)
+        others = np.array([plan.deviation, *plan.steps], dtype=float)
+    except (KeyError, TypeError, ValueError):
+        return None
+    sound = (
+        plan.optimizer in OPTIMIZERS
+        and plan.schedule in SCHEDULES
+        and isinstance(plan.label, str)
+        and isinstance(plan.public, dict)
+        and len(plan.scale) in (1, plan.size)
+        and np.all((positive > 0) & (positive < math.inf))
+        and np.all((others >= 0) & (others < math.inf))
+    )
+    return plan if sound else None
