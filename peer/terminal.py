@@ -19,7 +19,8 @@ _FIRST_NOTICE_SECONDS, _NOTICE_SECONDS = 2.0, 15.0
 class Terminal(Events):
     """One live line on a terminal, and none when standard error is piped."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, logs_waits: bool = False) -> None:
+        self._logs_waits = logs_waits
         self._live: Live | None = None
         self._shown = self._peers = ""
         self._next_redraw = 0.0
@@ -45,7 +46,7 @@ class Terminal(Events):
             self.status(self._peers, at_once=True)
         elif sys.stderr.isatty():
             self.status(f"{self._peers}, waiting for {listing(missing, 4)}")
-        elif time.monotonic() >= self._next_notice:
+        elif self._logs_waits and time.monotonic() >= self._next_notice:
             self._next_notice = time.monotonic() + _NOTICE_SECONDS
             self._print(printable(f"waiting for {listing(missing)}"))
 

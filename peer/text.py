@@ -27,3 +27,8 @@ def size_in_bytes(count: float) -> str:
 def paragraph(heading: str, text: str) -> str:
     """The cause after its heading, with the remedy indented below."""
     return f"{heading}: " + printable(text).replace("\n", "\n  ")
+
+
+def aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

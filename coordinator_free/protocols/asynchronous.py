@@ -62,7 +62,7 @@ def solve_asynchronously(
             continue
 
         if activations == plan.max_rounds:
-            raise monitor.out_of_rounds()
+            raise monitor.rule.out_of_rounds()
         activations += 1
         last_x, x = x, optimizer.act()
         residual = max(residual, monitor.residual(x, last_x, pulls.mean(axis=0)))

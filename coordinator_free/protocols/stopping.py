@@ -12,6 +12,7 @@ import numpy as np
 
 from coordinator_free.arrays import Vector
 from coordinator_free.errors import NotConvergedError
+from coordinator_free.graphs.graph import Graph
 from coordinator_free.protocols.node import Node, Progress
 from coordinator_free.protocols.plan import Plan
 
@@ -30,9 +31,7 @@ class Monitor:
         self._unit = plan.unit
         # Under a large penalty x creeps, and a small change then hides a large error.
         self._stiffness = max(1.0, plan.steps.penalty * len(node.neighbours) / plan.curvature)
-        self._latest = 0.0
-        self._start = 1.0
-        self._best: list[float] = []
+        self.rule = StoppingRule(plan, node.graph)
         self.window: list[float] = []
 
     def residual(self, x: Vector, last_x: Vector, mean_pull: Vector) -> float:
@@ -55,9 +54,19 @@ class Monitor:
         if overall is None:
             return None
         self._node.on_progress(Progress(self._plan.label, rounds, overall))
-        return self._judge(overall)
+        return self.rule.judge(overall)
 
-    def _judge(self, overall: float) -> float | None:
+
+class StoppingRule:
+    def __init__(self, plan: Plan, graph: Graph) -> None:
+        self._plan = plan
+        self._graph = graph
+        self._latest = 0.0
+        self._start = 1.0
+        self._best: list[float] = []
+
+    def judge(self, overall: float) -> float | None:
+        """Take in a round's worst residual. Once that has converged, give the likely error."""
         best = self._best
         if len(best) < _FIRST_ROUNDS:
             self._start = max(self._start, overall)
@@ -75,13 +84,13 @@ class Monitor:
         if len(best) < _FIRST_ROUNDS:
             return None
 
-        floor = self._plan.tolerance
-        if level <= floor and (error := level * self._rounds_to_settle(len(best) // 2)) <= floor:
-            return error + self._plan.rounding_error(self._node.graph)
+        goal = self._plan.tolerance
+        if level <= goal and (error := level * self._rounds_to_settle(len(best) // 2)) <= goal:
+            return error + self._plan.rounding_error(self._graph)
         patience = max(6, len(best) // 8)
         if level <= _ROUNDING_LEVEL and len(best) > patience and 2 * best[-1] > best[-1 - patience]:
             error = level * min(len(best), self._rounds_to_settle(len(best) - 1))
-            return error + self._plan.rounding_error(self._node.graph)
+            return error + self._plan.rounding_error(self._graph)
         return None
 
     def _rounds_to_settle(self, span: int) -> float:

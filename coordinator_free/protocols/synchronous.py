@@ -45,4 +45,4 @@ def solve_synchronously(
         if error is not None:
             return Solved(x, error, number, heard)
         last_x = x
-    raise monitor.out_of_rounds()
+    raise monitor.rule.out_of_rounds()

@@ -50,6 +50,8 @@ class Launched:
     pids: list[int]
     #: Every round of every solve.
     progress: list[Progress]
+    #: When each of those rounds ended, on a monotonic clock.
+    round_ends: list[float]
     truth: Truth | None
     #: From when the last link came up until the last peer had finished.
     protocol_seconds: float
@@ -120,6 +122,7 @@ def _tap_orders(taps: Sequence[Edge], roster: Roster, folder: Path) -> list[list
 def _gather(children: Children, peers: list[Child], array_path: Path, events: Events) -> Launched:
     waiting = [child.name for child in peers]
     progress: list[Progress] = []
+    round_ends: list[float] = []
     notes: dict[str, list[str]] = {}
     reports: list[dict[str, Any]] = []
     document: dict[str, Any] = {}
@@ -139,7 +142,8 @@ def _gather(children: Children, peers: list[Child], array_path: Path, events: Ev
             case ["reading", rows]:
                 events.reading(rows)
             case ["progress", batch]:
-                progress += (Progress(*entry) for entry in batch)
+                round_ends += (when for when, _ in batch)
+                progress += (Progress(*entry) for _, entry in batch)
                 events.progress(progress[-1])
             case ["done", report, whole]:
                 reports.append(report)
@@ -159,6 +163,7 @@ def _gather(children: Children, peers: list[Child], array_path: Path, events: Ev
         result=result,
         pids=[child.process.pid for child in peers],
         progress=progress,
+        round_ends=round_ends,
         truth=None,
         protocol_seconds=max(report["finished"] for report in reports) - linked,
         peak_bytes=max(report["peak_bytes"] for report in reports),

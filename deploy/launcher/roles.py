@@ -31,7 +31,7 @@ _BATCH_SECONDS = 0.1
 
 def be_peer(name: str, folder: Path, line: Line, await_order: Callable[[], Any]) -> None:
     """Make a key, then run exactly what `subpert peer` runs."""
-    listener, address = _free_port()
+    listener, address = free_port()
     make_key(name, address, folder)
     line.say("ready")
     order = await_order()
@@ -57,7 +57,7 @@ def be_peer(name: str, folder: Path, line: Line, await_order: Callable[[], Any])
         if events.speaks_for_all:
             with explained_write(folder):
                 np.save(folder / "result.npy", result.array)
-    own |= {"digest": digest.hexdigest(), "finished": finished, "peak_bytes": _peak_memory()}
+    own |= {"digest": digest.hexdigest(), "finished": finished, "peak_bytes": peak_memory()}
     line.say("done", own, result.as_json() if events.speaks_for_all else None)
 
 
@@ -66,7 +66,7 @@ def be_tap(count: int, line: Line, await_order: Callable[[], Any]) -> None:
     from deploy.tap.relay import Relay, run_relays
 
     allow_many_files()
-    listeners = [_free_port() for _ in range(count)]
+    listeners = [free_port() for _ in range(count)]
     line.say("ready", [str(address) for _, address in listeners])
     relays = [
         Relay(listener, Address.parse(forward), CaptureWriter(Path(path), link))
@@ -75,13 +75,13 @@ def be_tap(count: int, line: Line, await_order: Callable[[], Any]) -> None:
     run_relays(relays, math.inf)
 
 
-def _free_port() -> tuple[socket.socket, Address]:
+def free_port() -> tuple[socket.socket, Address]:
     """The port stays bound from here on, so no other launch can take it."""
     listener = listen(Address("127.0.0.1", 0))
     return listener, Address(*listener.getsockname())
 
 
-def _peak_memory() -> int:
+def peak_memory() -> int:
     if sys.platform == "win32":
         return 0
     import resource
@@ -94,7 +94,7 @@ class _Forwarded(Events):
     def __init__(self, line: Line, speaks_for_all: bool) -> None:
         self.speaks_for_all = speaks_for_all
         self._line = line
-        self._batch: list[Progress] = []
+        self._batch: list[tuple[float, Progress]] = []
         self._next_batch = time.monotonic() + _BATCH_SECONDS
 
     def warn(self, text: str) -> None:
@@ -113,8 +113,8 @@ class _Forwarded(Events):
 
     def progress(self, progress: Progress) -> None:
         if self.speaks_for_all:
-            self._batch.append(progress)
-            if time.monotonic() >= self._next_batch:
+            self._batch.append((now := time.monotonic(), progress))
+            if now >= self._next_batch:
                 self.flush()
 
     def flush(self) -> None:

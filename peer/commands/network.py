@@ -15,6 +15,7 @@ from peer.files import prepare_folder
 from peer.identity.keys import Card
 from peer.identity.roster import Roster, distinct_cards, read_edges
 from peer.terminal import Terminal
+from peer.text import aligned
 
 #: Up to this many sites, linking every pair costs little and protects best.
 _COMPLETE_UP_TO = 8
@@ -75,10 +76,5 @@ def network(
         )
     for warning in warnings:
         Terminal().warn(warning)
-    name_width = max(len(card.name) for card in members)
-    address_width = max(len(str(card.address)) for card in members)
-    for card in members:
-        click.echo(
-            f"{card.name:{name_width}}  {card.address!s:{address_width}}  {card.fingerprint}"
-        )
+    click.echo(aligned([[card.name, str(card.address), card.fingerprint] for card in members]))
     click.echo(f"Wrote {out}: {graph.size} peers, {len(graph.edges)} links. Send it to every site.")

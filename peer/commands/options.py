@@ -19,6 +19,9 @@ PATH = click.Path(path_type=Path, readable=False)
 
 task_argument = click.argument("task", type=click.Choice(TASKS), metavar="TASK")
 json_option = click.option("--json", "wants_json", is_flag=True, help="Print one JSON object.")
+listen_option = click.option(
+    "--listen", metavar="HOST:PORT", help="Bind here. [default: the card's port, all interfaces]"
+)
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:

@@ -12,6 +12,7 @@ from peer.commands.options import (
     gather_options,
     job_options,
     json_option,
+    listen_option,
     split_pairs,
     task_argument,
 )
@@ -39,7 +40,7 @@ from peer.work import open_data, run_peer
 @click.option("--key", required=True, type=PATH, metavar="FILE", help="This site's NAME.key.")
 @click.option("--out", type=PATH, metavar="DIR", help="Keep the result here.")
 @json_option
-@click.option("--listen", metavar="HOST:PORT", help="[default: the card's port, all interfaces]")
+@listen_option
 @click.option(
     "--via", multiple=True, metavar="NAME=HOST:PORT", help="Reach a neighbour through a relay."
 )
@@ -90,7 +91,7 @@ def peer(
         max_wait=max_wait,
     )
     options.require_known_sites(site.roster.graph.names)
-    with Terminal() as terminal:
+    with Terminal(logs_waits=True) as terminal:
         if site.key.readable_by_others:
             terminal.warn(f"other users of this machine can read {key}\nRun chmod 600 on it.")
         for warning in graph_warnings(site.roster.graph, site.index) + job_warnings(job):

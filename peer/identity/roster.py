@@ -1,6 +1,7 @@
 """The network file: every site's card, and who links to whom."""
 
 import hashlib
+import json
 import re
 import shlex
 from collections.abc import Iterable, Sequence
@@ -46,9 +47,16 @@ class Roster:
             raise InputError(f"{path}: {error}") from None
 
     def write(self, path: Path, *, replace: bool = False) -> None:
-        content = {"edges": self.graph.named_edges, "peers": [card.entry() for card in self.cards]}
-        comment = "Public. Every site uses this same file."
-        write_file(path, document_bytes("network", comment, content), replace=replace)
+        import tomli_w
+
+        # One edge a line is easy to edit. Names are printable, so JSON spells them as TOML does.
+        edges = (json.dumps(edge, ensure_ascii=False) for edge in self.graph.named_edges)
+        text = "edges = [\n" + "".join(f"    {edge},\n" for edge in edges) + "]\n\n"
+        text += tomli_w.dumps(
+            {"peers": [card.entry() for card in self.cards]}, multiline_strings=True
+        )
+        header = document_bytes("network", "Public. Every site uses this same file.", {})
+        write_file(path, header + text.encode(), replace=replace)
 
     @cached_property
     def digest(self) -> bytes:

@@ -15,6 +15,8 @@ from peer.text import printable
 _LONGEST_REASON = 2000
 #: How long a finished peer stays for a goodbye that is all that remains unacknowledged.
 _GOODBYE_SECONDS = 3.0
+#: How long it stays for a silent neighbour, which may have left with its last word lost.
+_LAST_WORD_SECONDS = 20.0
 
 
 class Link:
@@ -59,9 +61,11 @@ class Link:
     def say_abort(self, status: int, reason: str) -> None:
         self._say("abort", [status, reason[:_LONGEST_REASON]])
 
-    def is_settled(self, waited: float) -> bool:
+    def is_settled(self, now: float, waited: float) -> bool:
         """After our last word: whether this neighbour has all that it needs from us."""
         if self.ended or not self.channel:
+            return True
+        if min(waited, now - self.channel.last_heard) > _LAST_WORD_SECONDS:
             return True
         return self.channel.unacknowledged <= (waited > _GOODBYE_SECONDS)
 

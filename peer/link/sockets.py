@@ -122,7 +122,7 @@ class Sockets:
         made.setsockopt(zmq.SNDHWM, 4 * WINDOW)
         made.setsockopt(zmq.RCVHWM, 4 * WINDOW)
         made.setsockopt(zmq.RCVTIMEO, int(1000 * TICK_SECONDS))
-        made.setsockopt(zmq.LINGER, 300)
+        made.setsockopt(zmq.LINGER, 20)  # all that matters is acknowledged before we close
         self._poller.register(made, zmq.POLLIN)
         return made
 
@@ -146,7 +146,7 @@ class Sockets:
 
     def _dial(self, neighbour: int, target: Address) -> None:
         dealer = self._new_socket(zmq.DEALER)
-        dealer.setsockopt(zmq.IMMEDIATE, 1)  # queue nothing for a connection that is down
+        # Not IMMEDIATE: with it, a disconnection discards frames that have arrived unread.
         dealer.setsockopt(zmq.IPV6, ":" in target.host)
         dealer.setsockopt(zmq.CONNECT_TIMEOUT, 3000)
         dealer.setsockopt(zmq.RECONNECT_IVL, 25)

@@ -181,7 +181,7 @@ class Switchboard:
             return False
         waited = now - self._closing_since
         return waited > self._timeout or all(
-            link.is_settled(waited) for link in self.links.values()
+            link.is_settled(now, waited) for link in self.links.values()
         )
 
     def _fail(self, error: SubpertError) -> None:

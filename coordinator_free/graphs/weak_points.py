@@ -1,0 +1,27 @@
+"""Where a graph gives colluding peers, or a failure, the most leverage."""
+
+from dataclasses import dataclass
+
+from coordinator_free.graphs.graph import Edge, Graph
+
+
+@dataclass(frozen=True)
+class WeakPoints:
+    #: Peers that split the graph by themselves, and so learn the sum of each part.
+    cut_peers: list[int]
+    #: Links that are the only path between two parts.
+    bridges: list[Edge]
+    #: A smallest set of peers that splits the graph. Empty if it is complete, and none does.
+    smallest_cut: list[int]
+
+
+def find_weak_points(graph: Graph) -> WeakPoints:
+    import networkx
+
+    links = networkx.Graph(graph.edges)
+    is_complete = min(graph.degrees) == graph.size - 1
+    return WeakPoints(
+        cut_peers=sorted(networkx.articulation_points(links)),
+        bridges=sorted((min(edge), max(edge)) for edge in networkx.bridges(links)),
+        smallest_cut=[] if is_complete else sorted(networkx.minimum_node_cut(links)),
+    )

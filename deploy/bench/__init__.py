@@ -1,0 +1,1 @@
+"""`subpert bench`: measured speed, memory and traffic, beside MPyC and bare ZeroMQ."""

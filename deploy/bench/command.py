@@ -1,0 +1,47 @@
+"""subpert bench"""
+
+import os
+import platform
+import sys
+from importlib.util import find_spec
+
+import click
+
+from coordinator_free.errors import InputError
+from deploy.bench.parts import PARTS
+from peer.terminal import Terminal
+from peer.text import aligned
+
+
+@click.command()
+@click.option(
+    "--only", multiple=True, type=click.Choice(list(PARTS)), help="Run this part. Repeatable."
+)
+@click.option("--repeats", default=3, type=click.IntRange(1), metavar="N", show_default=True)
+def bench(only: tuple[str, ...], repeats: int) -> None:
+    """Measure speed, memory and traffic on this machine, beside MPyC and bare ZeroMQ.
+
+    Every answer is checked against NumPy on the pooled data. All parts together take about a
+    quarter of an hour on two cores.
+
+    \b
+    Example:
+      subpert bench --only mpyc --repeats 5
+    """
+    chosen = only or tuple(PARTS)
+    if sys.platform != "linux":
+        raise InputError("the benchmark reads memory and CPU time from /proc\nRun it on Linux.")
+    if "mpyc" in chosen and not (find_spec("mpyc") and find_spec("gmpy2")):
+        raise InputError(
+            "the race needs MPyC and gmpy2\n"
+            "Install the bench extra: pip install 'subpert[bench]'. Or choose parts with --only."
+        )
+    cores = len(os.sched_getaffinity(0))
+    click.echo(f"{cores} cores, {platform.machine()}, Python {platform.python_version()}")
+    for name in chosen:
+        rows = []
+        with Terminal() as terminal:
+            for row in PARTS[name](repeats):
+                rows.append(row)
+                terminal.status(f"{name}: measuring row {len(rows)}", at_once=True)
+        click.echo(f"\n{name}: {PARTS[name].__doc__}\n{aligned(rows)}")

@@ -1,0 +1,101 @@
+"""Whole jobs, timed from the command line to the last process's exit."""
+
+import json
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from coordinator_free.errors import NetworkError
+from deploy.bench.work import SEED, Prepared
+from peer.identity.address import Address
+
+SUBPERT = (sys.executable, "-m", "subpert")
+_LONGEST_SECONDS = 1800.0
+
+
+class Run(NamedTuple):
+    seconds: float
+    #: From when all were connected until the last had finished.
+    protocol_seconds: float
+    rounds: float
+    bytes: float
+    peak_bytes: float
+    error: float
+
+
+def run_subpert(prepared: Prepared, optimizer: str) -> Run:
+    task = prepared.work.task
+    with tempfile.TemporaryDirectory() as out:
+        command = [*SUBPERT, "launch", task, *map(str, prepared.files), "--seed", str(SEED)]
+        command += ["--optimizer", optimizer, "--timeout", "300", "--out", out]
+        seconds = _time_processes([command + (["--target", "y"] if task == "lstsq" else [])])
+        report = json.loads(Path(out, "result.json").read_text())
+        if task == "average":
+            found = np.load(report["result_file"])
+        else:
+            found = np.array([report["result"].pop("intercept"), *report["result"].values()])
+    return Run(
+        seconds,
+        report["protocol_seconds"],
+        report["rounds"],
+        report["bytes"],
+        report["peak_memory_bytes"],
+        prepared.checked_error(optimizer, found),
+    )
+
+
+def run_mpyc(prepared: Prepared) -> Run:
+    with ExitStack() as stack:
+        parties = [f"-P{reserved_port(stack)}" for _ in prepared.files]
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        outs = [folder / f"{index}.npy" for index in range(len(parties))]
+        script = [sys.executable, "-P", str(Path(__file__).with_name("mpyc_party.py"))]
+        flags = ["--no-prss", "--no-log", *parties, "-I"]
+        seconds = _time_processes(
+            [
+                [*script, prepared.work.task, str(file), str(out), *flags, str(index)]
+                for index, (file, out) in enumerate(zip(prepared.files, outs, strict=True))
+            ]
+        )
+        reports = np.array([np.load(out) for out in outs])
+    started, finished, sent, peak = reports[:, :4].T
+    error = prepared.checked_error("MPyC", reports[:, 4:])
+    return Run(seconds, finished.max() - started.max(), 2, sent.sum(), peak.max(), error)
+
+
+def reserved_port(stack: ExitStack) -> Address:
+    """Bound but not listening, so that only a program that is told its number can take it."""
+    holder = stack.enter_context(socket.socket())
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    return Address(*holder.getsockname())
+
+
+def _time_processes(commands: list[list[str]]) -> float:
+    processes: list[subprocess.Popen[bytes]] = []
+    with tempfile.TemporaryFile() as log:
+        started = time.monotonic()
+        try:
+            for command in commands:
+                processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log))
+            for process in processes:
+                # Reading to the end notices an exit at once, whereas `wait` would poll for it.
+                process.communicate(timeout=started + _LONGEST_SECONDS - time.monotonic())
+                if process.returncode:
+                    log.seek(0)
+                    last_words = log.read().decode(errors="replace").strip()[-500:]
+                    raise NetworkError(f"a benchmark process failed\n{last_words}")
+            return time.monotonic() - started
+        except subprocess.TimeoutExpired:
+            raise NetworkError(f"a benchmark ran for over {_LONGEST_SECONDS:g} s") from None
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()

@@ -1,0 +1,105 @@
+"""Rounds and traffic of networks too large to start as processes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coordinator_free.graphs.graph import Graph
+from coordinator_free.network import DEFAULT_TOLERANCE
+from coordinator_free.noise import deviation_for
+from coordinator_free.optimization.optimizers import Pdmm
+from coordinator_free.optimization.problems import Average
+from coordinator_free.optimization.steps import choose_steps
+from coordinator_free.protocols.node import Message
+from coordinator_free.protocols.plan import Plan
+from coordinator_free.protocols.stopping import StoppingRule
+from coordinator_free.protocols.tree import mean_by_tree
+from coordinator_free.settings import DEFAULT_LEAK_BITS, Settings
+from coordinator_free.simulator import Simulator
+from peer.link import wire
+
+_VALUES = 10
+#: What the peers would agree on for unit Gaussian data.
+_SCALE = 16.0
+_FRAME_OVERHEAD = wire.MAX_FRAME - wire.MAX_BODY
+
+
+class Cost(NamedTuple):
+    """Of one private sum of ten values, once its scale is agreed."""
+
+    #: Messages in the longest chain, each of which waits for the one before.
+    hops: int
+    bytes_a_peer: float
+    error: float
+
+
+def x_frame_bytes(graph: Graph, values: int) -> int:
+    return _frame_bytes(Message("x", 1, 1, np.zeros(values), [0.0] * graph.diameter))
+
+
+def pdmm_cost(graph: Graph, rng: np.random.Generator) -> Cost:
+    """All nodes as one `Pdmm`, whose entries are the nodes' and whose degree is a column."""
+    from scipy.sparse import coo_array
+
+    plan = _plan(graph, "pdmm")
+    senders, receivers = np.array([*graph.edges, *((j, i) for i, j in graph.edges)]).T
+    links = coo_array((np.ones(len(senders)), (senders, receivers))).tocsr()
+    degrees: Any = np.array(graph.degrees, dtype=float)[:, None]
+    values = rng.normal(size=(graph.size, _VALUES))
+    masks = plan.noise * rng.normal(size=(len(senders), _VALUES))
+    sent, received = np.zeros((2, *values.shape))
+    np.add.at(sent, senders, masks)
+    np.add.at(received, receivers, masks)
+
+    optimizer = Pdmm(Average(values), degrees, plan.steps, sent, received)
+    rule = StoppingRule(plan, graph)
+    stiffness = np.maximum(1.0, plan.steps.penalty * degrees[:, 0])
+    x = np.zeros_like(values)
+    residuals: list[float] = []
+    while len(residuals) <= graph.diameter or rule.judge(residuals[-1 - graph.diameter]) is None:
+        if len(residuals) == plan.max_rounds:
+            raise rule.out_of_rounds()
+        last_x, x = x, optimizer.next_x()
+        pulls = links @ x
+        optimizer.absorb(x, pulls)
+        apart, moved = np.abs([x - pulls / degrees, x - last_x]).max(axis=2)
+        residuals.append(float(np.max(apart + stiffness * moved)) / _SCALE)
+
+    opening = _frame_bytes(Message("duals", 1, 0, x[0], None, plan.described))
+    per_link = opening + len(residuals) * x_frame_bytes(graph, _VALUES)
+    error = np.abs(x[graph.tree.root] - values.mean(axis=0)).max()
+    return Cost(1 + len(residuals) + graph.tree.depth, degrees.mean() * per_link, error)
+
+
+def tree_cost(graph: Graph, rng: np.random.Generator) -> Cost:
+    plan = _plan(graph, "tree")
+    values = rng.normal(size=(graph.size, _VALUES))
+    sizes: list[int] = []
+    simulator = Simulator(graph, rng, lambda _, __, sent, ___: sizes.append(_frame_bytes(sent)))
+    solved = simulator.run(
+        [mean_by_tree(node, plan, values[node.index]) for node in simulator.nodes]
+    )[graph.tree.root]
+    downward = _frame_bytes(Message("result", 1, values=solved.x))
+    error = np.abs(solved.x - values.mean(axis=0)).max()
+    return Cost(1 + solved.rounds, sum(sizes) / graph.size + downward, error)
+
+
+def _frame_bytes(message: Message) -> int:
+    return _FRAME_OVERHEAD + len(wire.encode_message(message))
+
+
+def _plan(graph: Graph, optimizer: str) -> Plan:
+    return Plan(
+        step=1,
+        label="array",
+        problem="average",
+        size=_VALUES,
+        scale=np.array([_SCALE]),
+        deviation=deviation_for(DEFAULT_LEAK_BITS),
+        relative=True,
+        optimizer=optimizer,
+        schedule="sync",
+        steps=choose_steps(graph, Settings(optimizer=optimizer), None),
+        tolerance=DEFAULT_TOLERANCE,
+        max_rounds=50_000,
+    )

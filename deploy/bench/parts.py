@@ -1,0 +1,148 @@
+"""The parts of the benchmark. Each gives a table, one row at a time."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+from coordinator_free.graphs import topologies
+from coordinator_free.graphs.graph import Graph
+from deploy.bench import idle, large, rounds
+from deploy.bench.contenders import Run, run_mpyc, run_subpert
+from deploy.bench.work import SEED, Prepared, Work
+from peer.text import size_in_bytes
+
+Rows = Iterator[list[str]]
+Contender = Callable[[Prepared], Run]
+
+_OURS: dict[str, Contender] = {
+    name: partial(run_subpert, optimizer=name) for name in ("pdmm", "tree")
+}
+_RUN_HEADER = ["whole job", "protocol", "rounds", "bytes", "peak a peer", "error"]
+_LINK_SECONDS = 0.05
+
+RACES = (
+    Work("average", 20, 10),
+    Work("average", 50, 10),
+    Work("average", 20, 100_000),
+    Work("lstsq", 20, 10, rows=1000),
+)
+
+
+def against_mpyc(repeats: int, races: tuple[Work, ...] = RACES) -> Rows:
+    """Medians, with the contenders taking turns."""
+    yield ["work", "contender", *_RUN_HEADER, "job ÷ MPyC", "protocol ÷ MPyC"]
+    for work in races:
+        runs = _race(work, {"MPyC": run_mpyc, **_OURS}, repeats)
+        for name, run in runs.items():
+            whole = run.seconds / runs["MPyC"].seconds
+            protocol = run.protocol_seconds / runs["MPyC"].protocol_seconds
+            yield [str(work), name, *_cells(run), f"{whole:.3f}", f"{protocol:.2f}"]
+
+
+def round_cost(repeats: int, widths: tuple[int, ...] = (10, 100_000), peers: int = 20) -> Rows:
+    """One PDMM round, beside the same frames on the same graph with bare ZeroMQ."""
+    yield ["work", "frame", "PDMM round", "bare round", "ratio"]
+    graph = _geometric(peers)
+    for width in widths:
+        ours, bare = [], []
+        with _prepared(Work("average", peers, width)) as prepared:
+            for _ in range(repeats):
+                seconds, count = rounds.pdmm_round_seconds(prepared, graph)
+                ours.append(seconds)
+                bare.append(rounds.bare_round_seconds(graph, width, count))
+        frame = size_in_bytes(large.x_frame_bytes(graph, width))
+        times = [f"{1000 * median(each):.1f} ms" for each in (ours, bare)]
+        yield [str(prepared.work), frame, *times, f"{median(ours) / median(bare):.2f}"]
+
+
+def many_peers(repeats: int) -> Rows:
+    """200 real peers on this machine, once."""
+    yield ["work", "contender", *_RUN_HEADER]
+    work = Work("average", 200, 10)
+    for name, run in _race(work, _OURS, 1).items():
+        yield [str(work), name, *_cells(run)]
+
+
+def growth(repeats: int) -> Rows:
+    """Ten times the values."""
+    yield ["work", "contender", *_RUN_HEADER, "time ×", "memory ×"]
+    works = [Work("average", 5, 10**power) for power in (4, 5, 6)]
+    races = [_race(work, _OURS, repeats) for work in works]
+    for name in _OURS:
+        for work, race, smaller in zip(works, races, [None, *races], strict=False):
+            run, ratios = race[name], ["", ""]
+            if smaller:
+                ratios[0] = f"{run.seconds / smaller[name].seconds:.1f}"
+                ratios[1] = f"{run.peak_bytes / smaller[name].peak_bytes:.1f}"
+            yield [str(work), name, *_cells(run), *ratios]
+
+
+def waiting(repeats: int) -> Rows:
+    """A peer that is linked to four neighbours and keeps dialling five absent ones."""
+    yield ["share of a core"]
+    yield [f"{idle.waiting_share_of_a_core():.2%}"]
+
+
+def simulated(repeats: int, sizes: tuple[int, ...] = (20, 200, 1000, 10_000)) -> Rows:
+    """One private sum of ten values, simulated."""
+    yield ["peers", "mean degree", "optimizer", "hops", "sent a peer", "on 50 ms links", "error"]
+    for size in sizes:
+        graph = _geometric(size)
+        for name, simulate in (("pdmm", large.pdmm_cost), ("tree", large.tree_cost)):
+            cost = simulate(graph, np.random.default_rng(SEED))
+            yield [
+                f"{size:,}",
+                f"{np.mean(graph.degrees):.0f}",
+                name,
+                f"{cost.hops:,}",
+                size_in_bytes(cost.bytes_a_peer),
+                f"{cost.hops * _LINK_SECONDS:.1f} s",
+                f"{cost.error:.0e}",
+            ]
+
+
+PARTS: dict[str, Callable[[int], Rows]] = {
+    "mpyc": against_mpyc,
+    "round": round_cost,
+    "peers": many_peers,
+    "growth": growth,
+    "waiting": waiting,
+    "simulated": simulated,
+}
+
+
+def _race(work: Work, contenders: dict[str, Contender], repeats: int) -> dict[str, Run]:
+    with _prepared(work) as prepared:
+        turns = [[run(prepared) for run in contenders.values()] for _ in range(repeats)]
+    medians, worst = np.median(turns, axis=0), np.max(turns, axis=0)
+    return {
+        name: Run(*typical)._replace(error=largest[-1])
+        for name, typical, largest in zip(contenders, medians, worst, strict=True)
+    }
+
+
+@contextmanager
+def _prepared(work: Work) -> Iterator[Prepared]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield work.write(Path(folder))
+
+
+def _geometric(size: int) -> Graph:
+    """The graph that `launch --seed` draws."""
+    return topologies.geometric(topologies.numbered_names(size), np.random.default_rng(SEED))
+
+
+def _cells(run: Run) -> list[str]:
+    return [
+        f"{run.seconds:.2f} s",
+        f"{run.protocol_seconds:.2f} s",
+        f"{run.rounds:.0f}",
+        size_in_bytes(run.bytes),
+        size_in_bytes(run.peak_bytes),
+        f"{run.error:.0e}",
+    ]

@@ -1,0 +1,84 @@
+"""The cost of one PDMM round, and of moving the same frames with nothing but ZeroMQ."""
+
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from coordinator_free.graphs.graph import Graph
+from deploy.bench.large import x_frame_bytes
+from deploy.bench.work import Prepared
+from deploy.launcher.children import Children, Line
+from deploy.launcher.inputs import Inputs
+from deploy.launcher.launch import Request, launch
+from peer.events import Events
+from peer.job_file import Options
+from peer.link.switchboard import dials
+
+_TIMEOUT = 300.0
+_WARM_UP_ROUNDS = 5
+
+
+def pdmm_round_seconds(prepared: Prepared, graph: Graph) -> tuple[float, int]:
+    """The mean over the main solve, and how many rounds that took."""
+    inputs = Inputs.plan(prepared.files, None, Options.gather("average", None, {}))
+    request = Request(inputs=inputs, graph=graph, seed=None, taps=(), corrupt=(), timeout=_TIMEOUT)
+    with tempfile.TemporaryDirectory() as scratch:
+        launched = launch(request, Path(scratch), Path(scratch), Events())
+    if launched.result.array is not None:
+        prepared.checked_error("pdmm", launched.result.array)
+    rounds = zip(launched.round_ends, launched.progress, strict=True)
+    ends = [end for end, progress in rounds if progress.label == "array"]
+    return (ends[-1] - ends[0]) / (len(ends) - 1), len(ends)
+
+
+def bare_round_seconds(graph: Graph, values: int, rounds: int) -> float:
+    role = partial(_exchange, graph, x_frame_bytes(graph, values), rounds)
+    with tempfile.TemporaryDirectory() as scratch, Children(Path(scratch)) as children:
+        peers = [children.start(name, partial(role, i)) for i, name in enumerate(graph.names)]
+        ready = dict(children.listen(peers, "ready", _TIMEOUT))
+        for peer in peers:
+            peer.order([ready[other][1] for other in peers])
+        done = dict(children.listen(peers, "done", _TIMEOUT))
+    return float(done[peers[graph.tree.root]][1]) / rounds
+
+
+def _exchange(
+    graph: Graph, size: int, rounds: int, index: int, line: Line, await_order: Callable[[], Any]
+) -> None:
+    context = zmq.Context()
+    router = context.socket(zmq.ROUTER)
+    line.say("ready", router.bind_to_random_port("tcp://127.0.0.1"))
+    ports = await_order()
+    dealers = [context.socket(zmq.DEALER) for j in graph.neighbours[index] if dials(index, j)]
+    dialled = (j for j in graph.neighbours[index] if dials(index, j))
+    for dealer, neighbour in zip(dealers, dialled, strict=True):
+        dealer.connect(f"tcp://127.0.0.1:{ports[neighbour]}")
+        dealer.send(b"")
+    routes = [router.recv_multipart()[0] for _ in range(graph.degrees[index] - len(dealers))]
+    for route in routes:
+        router.send_multipart([route, b""])
+    for dealer in dealers:
+        dealer.recv()
+
+    frame, copy = bytes(size), size < zmq.COPY_THRESHOLD
+    for number in range(_WARM_UP_ROUNDS + rounds):
+        if number == _WARM_UP_ROUNDS:
+            started = time.monotonic()
+        for dealer in dealers:
+            dealer.send(frame, copy=copy)
+        for route in routes:
+            router.send(route, zmq.SNDMORE)
+            router.send(frame, copy=copy)
+        for dealer in dealers:
+            dealer.recv(copy=copy)
+        for _ in routes:
+            router.recv()
+            router.recv(copy=copy)
+    seconds = time.monotonic() - started
+    context.destroy(linger=int(1000 * _TIMEOUT))
+    line.say("done", seconds)

@@ -1,0 +1,61 @@
+"""The jobs that are timed, as files that every contender reads."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from coordinator_free.arrays import Vector
+from coordinator_free.errors import NotConvergedError
+from coordinator_free.graphs.topologies import numbered_names
+
+SEED = 1
+WITHIN = 1e-9
+
+
+@dataclass(frozen=True)
+class Work:
+    task: str
+    peers: int
+    #: Values for an average, features for least squares.
+    width: int
+    rows: int = 0
+
+    def __str__(self) -> str:
+        if self.task == "average":
+            return f"average, {self.peers} peers × {self.width:,} values"
+        return f"least squares, {self.peers} peers × {self.rows:,} rows × {self.width} features"
+
+    def write(self, folder: Path) -> "Prepared":
+        rng = np.random.default_rng(SEED)
+        names = numbered_names(self.peers)
+        if self.task == "average":
+            arrays = rng.normal(size=(self.peers, self.width))
+            files = [folder / f"{name}.npy" for name in names]
+            for file, values in zip(files, arrays, strict=True):
+                np.save(file, values)
+            return Prepared(self, files, arrays.mean(axis=0))
+
+        design = rng.normal(size=(self.peers * self.rows, self.width + 1))
+        design[:, 0] = 1
+        target = design @ rng.normal(size=self.width + 1) + rng.normal(size=len(design))
+        header = ",".join([*(f"x{number}" for number in range(self.width)), "y"])
+        files = [folder / f"{name}.csv" for name in names]
+        tables = np.split(np.column_stack([design[:, 1:], target]), self.peers)
+        for file, table in zip(files, tables, strict=True):
+            np.savetxt(file, table, fmt="%.17g", delimiter=",", header=header, comments="")
+        return Prepared(self, files, np.linalg.lstsq(design, target)[0].astype(float))
+
+
+@dataclass(frozen=True)
+class Prepared:
+    work: Work
+    files: list[Path]
+    #: From NumPy on the pooled data. For least squares, the intercept comes first.
+    answer: Vector
+
+    def checked_error(self, contender: str, found: Vector) -> float:
+        error = float(np.max(np.abs(found - self.answer)))
+        if not error <= WITHIN:
+            raise NotConvergedError(f"{contender} is off by {error:.1e} on {self.work}")
+        return error
