@@ -27,6 +27,8 @@ class Run:
         self.data = [self._rows(site) for site in sites]
         self.notes = [[] for _ in sites]
         self.plans = {}
+        #: The step and the values of each private sum's input, at all sites.
+        self.inputs = []
         rng = np.random.default_rng(seed)
         self.simulator = Simulator(geometric(numbered_names(len(sites)), rng), rng, self._observe)
 
@@ -49,6 +51,7 @@ class Run:
     def result(self):
         def analysis(network):
             site = network.node.index
+            network.on_input = lambda step, values: self.inputs.append((step, values))
             result = run_analysis(network, self.job, self.data[site], self.notes[site].append)
             self.rounds = network.rounds
             return result
