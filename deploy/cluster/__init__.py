@@ -1,0 +1,1 @@
+"""A job as a Docker Compose cluster, with one container for each peer. See docs/cluster.md."""

@@ -1,0 +1,135 @@
+"""docker-compose.yml, in the part of the format that Compose 1.29 and 2 read alike."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import yaml
+
+from coordinator_free import __version__
+from coordinator_free.errors import InputError
+from deploy.cluster.plan import (
+    BOARD,
+    GIVEN,
+    PLAN_VARIABLE,
+    REPORT,
+    REPORT_USER,
+    SETUP,
+    SITES,
+    SITES_GROUP,
+    TAP,
+    TAP_USER,
+    Plan,
+    peer_user,
+)
+
+FILE_NAME, DATA_FOLDER = "docker-compose.yml", "data"
+BASE_VARIABLE, DEFAULT_BASE = "SUBPERT_BASE", "python:3.11-slim"
+
+#: Linux passes no longer environment variable to a process.
+_LONGEST_PLAN = 2**17 - 64
+_HEADING = f"""\
+# Written by `subpert compose`. Start it with `docker compose up`.
+#
+#   setup    clears the last run away and puts each peer's data into that peer's volume
+#   peer-N   makes its own key, publishes its card, and talks straight to its neighbours
+#   tap      records a link as an eavesdropper would, and has no key
+#   report   prints the result and the audit, and exits with the job's status
+#
+# Set {BASE_VARIABLE} to build on another base image.
+
+"""
+
+
+def compose_text(plan: Plan, extras: Sequence[str]) -> str:
+    """`extras` are those that the image needs. They go into its tag, as they make it differ."""
+    if len(plan_text := plan.text()) > _LONGEST_PLAN:
+        raise InputError(
+            f"{len(plan.names)} peers with {len(plan.links)} links and this job are too much for "
+            "one compose file\nUse fewer peers or links, or `subpert launch`."
+        )
+    confined = {
+        "image": f"${{SUBPERT_IMAGE:-subpert-cluster:{'-'.join([__version__, *extras])}}}",
+        # Only setup builds, so no two builds race for the tag, and nobody looks for it online.
+        "pull_policy": "never",
+        "entrypoint": ["python", "-m", "deploy.cluster.inside"],
+        "read_only": True,
+        "tmpfs": ["/tmp"],
+        "cap_drop": ["ALL"],
+        "security_opt": ["no-new-privileges:true"],
+    }
+    after_setup = {SETUP: {"condition": "service_completed_successfully"}}
+    board = f"board:{BOARD}"
+    sites = [f"{service}:{SITES / service}" for service in plan.services]
+
+    setup = {
+        _MERGE: confined,
+        "build": {
+            "context": ".",
+            "dockerfile": "deploy/Dockerfile",
+            "args": {"BASE": f"${{{BASE_VARIABLE}:-{DEFAULT_BASE}}}"},
+        },
+        "pull_policy": "build",
+        "command": [SETUP],
+        "user": "0:0",
+        "cap_add": ["CHOWN", "DAC_OVERRIDE"],
+        "network_mode": "none",
+        "volumes": [board, *sites, *([f"./{DATA_FOLDER}:{GIVEN}:ro,z"] if plan.readings else [])],
+        "environment": {PLAN_VARIABLE: plan_text.replace("$", "$$")},
+    }
+    services: dict[str, Any] = {SETUP: setup}
+
+    def add(service: str, user: int, group: int, *own: str) -> None:
+        services[service] = {
+            _MERGE: confined,
+            "command": [service],
+            "user": f"{user}:{group}",
+            "volumes": [board, *own],
+            "depends_on": after_setup,
+        }
+
+    for index, service in enumerate(plan.services):
+        add(service, peer_user(index), SITES_GROUP, f"{sites[index]}:ro")
+    add(TAP, TAP_USER, TAP_USER)
+    add(REPORT, REPORT_USER, SITES_GROUP)
+    services[REPORT]["network_mode"] = "none"
+
+    document = {
+        "x-confined": confined,
+        "x-after-setup": after_setup,
+        "services": services,
+        "networks": {"default": {"internal": True}},
+        "volumes": {name: {} for name in ("board", *plan.services)},
+    }
+    return _HEADING + yaml.dump(
+        document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=96
+    )
+
+
+class _MergeKey:
+    """YAML's `<<`."""
+
+
+_MERGE = _MergeKey()
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: object) -> bool:
+        return not isinstance(data, dict)
+
+    def generate_anchor(self, node: yaml.Node) -> str:
+        return "after-setup" if node.value[0][0].value == SETUP else "confined"
+
+    def represent_text(self, text: str) -> yaml.Node:
+        style = "|" if "\n" in text else '"' if ":" in text else None
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+    def represent_merge_key(self, key: _MergeKey) -> yaml.Node:
+        return self.represent_scalar("tag:yaml.org,2002:merge", "<<")
+
+    def represent_list(self, data: Any) -> yaml.SequenceNode:
+        return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=len(data) < 4)
+
+
+_Dumper.add_representer(str, _Dumper.represent_text)
+_Dumper.add_representer(list, _Dumper.represent_list)
+_Dumper.add_representer(_MergeKey, _Dumper.represent_merge_key)

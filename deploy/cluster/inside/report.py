@@ -1,0 +1,91 @@
+"""The last container. It has no network, no key and no data, and its exit status is the job's."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from coordinator_free.analyses.result import Result
+from coordinator_free.errors import NetworkError, SubpertError, shared_error
+from deploy.cluster.inside import board
+from deploy.cluster.inside.board import BOARD, OUT
+from deploy.cluster.plan import Plan
+from peer.commands.peer import show_result
+from peer.job_file import write_job
+from peer.results import result_document, save_result
+from peer.text import listing
+
+#: After one peer has failed, how long the others get to say what they saw.
+_GRACE_SECONDS = 5.0
+
+
+def report(plan: Plan) -> None:
+    os.umask(0o027)  # the tap may not read the result, which --encrypt-all hides from it
+    _await_success(plan)
+    result = _common_result(plan)
+    document = result_document(plan.job, result, OUT)
+    if board.POOLED_PATH.exists() and result.result:
+        pooled = json.loads(board.POOLED_PATH.read_bytes())
+        error = max(abs(result.result[name] - pooled[name]) for name in pooled)
+        document |= {"pooled_result": pooled, "pooled_error": error}
+    if "result_file" in document:
+        document["result_file"] = "result.npy"  # beside result.json, wherever they are copied
+    board.read_roster(plan).write(OUT / "network.toml")
+    write_job(OUT / "job.toml", plan.job)
+    save_result(OUT, result, document)
+
+    who = f"{len(plan.names)} containers on {len(plan.links)} links hold this same result"
+    show_result(result, document, False, who)
+    if "pooled_error" in document:
+        print(f"Largest error against the pooled data: {document['pooled_error']:.1e}")
+    print()
+    if subprocess.run([sys.executable, "-m", "subpert", "audit", OUT]).returncode:
+        raise SubpertError(f"the job is done, but its audit failed\nThe result is in {OUT}.")
+
+
+def _await_success(plan: Plan) -> None:
+    board.await_all(plan.services, board.has_started, plan.timeout)
+    deadline = math.inf  # until one fails, as every wait of a peer's has a deadline of its own
+    while True:
+        ended = {name: board.status(name) for name in plan.services if board.has_ended(name)}
+        if len(ended) == len(plan.services) or time.monotonic() > deadline:
+            break
+        if any(status != 0 for status in ended.values()):
+            deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
+        time.sleep(board.POLL_SECONDS)
+
+    # One peer's failure gives the others status 3, so any other ending is the cause.
+    failures = [status for status in ended.values() if status != 0]
+    if failures:
+        cause = min(failures, key=lambda status: status == NetworkError.status)
+        labels = [
+            service if service == name else f"{service} ({name})"
+            for service, name in zip(plan.services, plan.names, strict=True)
+            if ended.get(service, 0) == cause
+        ]
+        how = f"ended with status {cause}" if cause else "died, or was stopped"
+        raise shared_error(
+            cause or NetworkError.status,
+            f"there is no result: {listing(labels)} {how}\nThe peers' own output says more.",
+        )
+
+
+def _common_result(plan: Plan) -> Result:
+    rounds = messages = sent = 0
+    common = None
+    for service in plan.services:
+        document = json.loads((BOARD / service / "result.json").read_bytes())
+        array = np.load(BOARD / service / "result.npy") if "result_file" in document else None
+        rounds = max(rounds, document.pop("rounds"))
+        messages += document.pop("messages")
+        sent += document.pop("bytes")
+        result = Result.from_json(document, array)
+        common = common or result
+        if result != common:
+            raise NetworkError("the peers' results differ\nPlease report this as a bug.")
+    return replace(result, rounds=rounds, messages=messages, bytes=sent)

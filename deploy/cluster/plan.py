@@ -1,0 +1,86 @@
+"""What a cluster is to do, and the names by which its containers know each other."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import PurePosixPath
+from typing import Any, Self
+
+import yaml
+
+from coordinator_free.errors import InputError
+from coordinator_free.graphs.graph import Edge, Graph
+from coordinator_free.graphs.topologies import numbered_names
+from coordinator_free.job import Job
+from peer.files import FORMAT_VERSION
+
+SETUP, TAP, REPORT = "setup", "tap", "report"
+#: The environment variable in which the compose file hands the plan to the set-up container.
+PLAN_VARIABLE = "SUBPERT_PLAN"
+PEER_PORT, FIRST_TAP_PORT = 7000, 7100
+
+#: A volume that all share, in which each container can write only its own folder.
+BOARD = PurePosixPath("/board")
+#: A volume for each peer is mounted below this.
+SITES = PurePosixPath("/sites")
+#: The user's files, which only the set-up container sees.
+GIVEN = PurePosixPath("/given")
+#: The result, and what `subpert audit` needs.
+OUT = BOARD / "out"
+
+#: User and group numbers. The tap is not in the group that may read results.
+SITES_GROUP = REPORT_USER = 10000
+TAP_USER = 9999
+
+_HEADER = {"format": "subpert-cluster", "version": FORMAT_VERSION}
+
+
+def peer_user(index: int) -> int:
+    return REPORT_USER + 1 + index
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Links are pairs of places in `names`, counted from 0."""
+
+    job_options: dict[str, Any]
+    names: tuple[str, ...]
+    links: tuple[Edge, ...]
+    tapped: tuple[Edge, ...]
+    #: Each peer's file-reading options, or None if the data are generated.
+    readings: tuple[dict[str, Any], ...] | None
+    seed: int | None
+    timeout: float
+
+    @cached_property
+    def services(self) -> list[str]:
+        """Numbered, because few of the names that peers may have are valid host names."""
+        return numbered_names(len(self.names))
+
+    @cached_property
+    def job(self) -> Job:
+        return Job.from_options(self.job_options)
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.names, self.links)
+
+    def text(self) -> str:
+        fields = asdict(self)
+        for name in ("links", "tapped"):
+            fields[name] = [f"{first}-{second}" for first, second in fields[name]]
+        return yaml.safe_dump(_HEADER | fields, sort_keys=False, default_flow_style=None)
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        try:
+            fields = yaml.safe_load(text)
+            if {key: fields.pop(key) for key in _HEADER} == _HEADER:
+                for name in ("links", "tapped"):
+                    fields[name] = tuple(tuple(map(int, link.split("-"))) for link in fields[name])
+                return cls(**fields | {"names": tuple(fields["names"])})
+        except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):
+            pass
+        raise InputError(
+            f"{PLAN_VARIABLE} in the compose file is damaged, or is for another version of subpert"
+            "\nWrite the cluster anew with `subpert compose`, and start it with `up --build`."
+        )
