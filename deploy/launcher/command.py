@@ -1,19 +1,22 @@
 """subpert launch"""
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
-from coordinator_free.errors import InputError
+from coordinator_free.errors import InputError, SubpertError
 from coordinator_free.graphs.graph import Edge, Graph
 from coordinator_free.settings import require_number
 from deploy import generated
 from deploy.launcher import launch as launcher
 from deploy.launcher.inputs import DEFAULT_PEERS, Inputs
 from deploy.launcher.launch import EVIDENCE, Launched, Request
+from deploy.report.page import REPORT_FILE, render
 from peer.advice import graph_warnings, job_warnings
 from peer.commands.network import choose_graph
 from peer.commands.options import (
@@ -25,10 +28,10 @@ from peer.commands.options import (
     task_argument,
 )
 from peer.commands.peer import show_result
-from peer.files import prepare_folder
+from peer.files import prepare_folder, write_file
 from peer.results import RESULT_FILES, result_document, save_result
 from peer.terminal import Terminal
-from peer.text import listing
+from peer.text import listing, printable
 
 
 @click.command()
@@ -62,7 +65,7 @@ def launch(
 
     TASK is average, describe, lstsq, lasso or logistic. Several files make one peer each. One file
     is dealt out to --peers N. With no file, the data are generated. The graph is geometric unless
-    you choose.
+    you choose. With --tap or --corrupt, the audit follows the result.
 
     \b
     Examples:
@@ -82,19 +85,55 @@ def launch(
         timeout=timeout,
     )
     if out:
-        prepare_folder(out, RESULT_FILES + EVIDENCE)
-    with tempfile.TemporaryDirectory(prefix="subpert-") as scratch, Terminal() as terminal:
-        for warning in graph_warnings(graph) + job_warnings(inputs.job):
-            terminal.warn(warning)
-        launched = launcher.launch(request, Path(scratch), out or Path(scratch), terminal)
+        prepare_folder(out, (*RESULT_FILES, *EVIDENCE, REPORT_FILE))
+    with tempfile.TemporaryDirectory(prefix="subpert-") as scratch:
+        evidence = out or Path(scratch)
+        with Terminal() as terminal:
+            for warning in graph_warnings(graph) + job_warnings(inputs.job):
+                terminal.warn(warning)
+            launched = launcher.launch(request, Path(scratch), evidence, terminal)
 
-    document = result_document(inputs.job, launched.result, out) | _about(request, launched)
+        # The result is safe on disk, or on the screen, before anything else is tried.
+        document = result_document(inputs.job, launched.result, out) | _about(request, launched)
+        if out:
+            save_result(out, launched.result, document)
+        who = f"{graph.size} processes on {len(graph.edges)} links hold this same result"
+        error = document.get("pooled_error")
+        if not wants_json:
+            show_result(launched.result, document, wants_json, who)
+            if error is not None:
+                click.echo(f"Largest error against the pooled data: {error:.1e}")
+
+        audit = None
+        if request.taps or request.corrupt:
+            with _optional_step("the audit") as terminal:
+                terminal.status("attacking what was overheard")
+                from deploy.audit.run import audit_folder
+
+                audit = audit_folder(evidence)
+                if wants_json:
+                    document["audit"] = audit.as_json()
+    if audit and not wants_json:
+        click.echo(f"\n{audit}")
     if out:
-        save_result(out, launched.result, document)
-    who = f"{graph.size} processes on {len(graph.edges)} links hold this same result"
-    show_result(launched.result, document, wants_json, who)
-    if "pooled_error" in document and not wants_json:
-        click.echo(f"Largest error against the pooled data: {document['pooled_error']:.1e}")
+        with _optional_step("the report"):
+            write_file(out / REPORT_FILE, render(request, launched, audit, error).encode())
+            document["report_file"] = str(out.absolute() / REPORT_FILE)
+    if wants_json:
+        show_result(launched.result, document, wants_json, who)
+    elif "report_file" in document:
+        click.echo(printable(f"\nReport: {document['report_file']}"))
+
+
+@contextmanager
+def _optional_step(name: str) -> Iterator[Terminal]:
+    """Whatever goes wrong in here, the job has succeeded and its result stands."""
+    with Terminal() as terminal:
+        try:
+            yield terminal
+        except Exception as error:
+            cause = error if isinstance(error, SubpertError) else repr(error)
+            terminal.warn(f"{name} failed: {cause}\nThe result is not affected.")
 
 
 def tapped_edges(graph: Graph, taps: tuple[str, ...]) -> list[Edge]:

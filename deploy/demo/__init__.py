@@ -1,0 +1,1 @@
+"""The demonstration: twenty peers average their portraits while an eavesdropper listens."""

@@ -1,0 +1,100 @@
+"""subpert demo"""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+import click
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coordinator_free.errors import InputError
+from deploy.demo.story import FACES, LINKS, launch_arguments, play, set_stage
+from peer.commands.options import PATH
+from peer.files import explained_write, prepare_folder, write_file
+from peer.text import printable
+
+PEERS, SIDE = 20, 40
+POSTER = "mean-face.png"
+#: Each act's heading, job options and report.
+_ACTS = (
+    ("Noise off", ("--noise-variance", "0"), "noise-off.html"),
+    ("Noise on", (), "noise-on.html"),
+)
+
+
+@click.command(short_help="Watch 20 peers average their faces, with an eavesdropper.")
+@click.option("--out", type=PATH, metavar="DIR", help="[default: a new folder under ./out]")
+def demo(out: Path | None) -> None:
+    """Twenty processes average their pictures while an eavesdropper records every link.
+
+    It runs with the noise off and then on, and writes a picture and the two reports. It needs the
+    extra 'plots'.
+
+    \b
+    Example:
+      subpert demo
+    """
+    if not find_spec("PIL"):
+        raise InputError("the demo needs the extra 'plots'\nRun pip install 'subpert[plots]'")
+    from rich.console import Console
+
+    from deploy.demo.faces import draw_faces
+    from deploy.demo.poster import draw_poster
+    from deploy.demo.screen import show_pictures
+
+    folder = out or _new_folder(Path("out"))
+    written = [POSTER, *(report for *_, report in _ACTS)]
+    prepare_folder(folder, [*written, FACES, LINKS])
+    faces = draw_faces(PEERS, SIDE)
+    set_stage(folder, faces)
+
+    console = Console(highlight=False, markup=False)
+    console.print(f"The mean face of {PEERS} peers", style="bold")
+    console.print("Each peer is a process that holds one picture and talks only to its neighbours.")
+    console.print("There is no server. An eavesdropper records every byte on every link.")
+    acts = []
+    for heading, options, report in _ACTS:
+        console.print()
+        console.rule(heading, align="left", style="dim")
+        command = " ".join(launch_arguments([f"{FACES}/*"], options))
+        console.print(f"$ subpert {command}", style="dim", soft_wrap=True)
+        acts.append(act := play(folder, faces, options, report))
+        console.print()
+        captions = ("A peer's own picture", "The eavesdropper's copy", "The peers' result")
+        pictures = (faces[0], act.overheard[0], act.mean)
+        show_pictures(console, dict(zip(captions, pictures, strict=True)))
+        processes = len({peer["pid"] for peer in act.document["peers"]})
+        console.print(
+            f"\n{processes} processes agreed on the mean in {act.document['rounds']} rounds. "
+            f"Its largest error is {act.error:.1e}."
+        )
+        console.print(
+            f"The eavesdropper exposed {act.exposed} of {PEERS} peers.",
+            style="bold red" if act.exposed else "bold green",
+        )
+        missed, by_mean = (_distance(guess, faces) for guess in (act.estimates, act.mean))
+        console.print(
+            f"Its best guesses are off by {missed:.3g}. "
+            f"Just guessing the mean is off by {by_mean:.3g}."
+        )
+    write_file(folder / POSTER, draw_poster(faces, *acts))
+    console.print("\nOpen these next:", style="bold")
+    for name in written:
+        console.print(printable(f"  {folder / name}"), soft_wrap=True)
+
+
+def _distance(guesses: ArrayLike, faces: ArrayLike) -> float:
+    """The root mean square."""
+    return float(np.sqrt(np.mean(np.subtract(guesses, faces) ** 2)))
+
+
+def _new_folder(parent: Path) -> Path:
+    with explained_write(parent):
+        parent.mkdir(exist_ok=True)
+        number = 1
+        while True:
+            try:
+                (parent / f"demo-{number}").mkdir()
+                return parent / f"demo-{number}"
+            except FileExistsError:
+                number += 1
