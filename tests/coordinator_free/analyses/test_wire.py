@@ -11,7 +11,7 @@ JOBS = [
     ("lstsq", {"target": "y", **LEVELS}),
     ("lstsq", {"target": "y", "no_intercept": True, **LEVELS}),
     ("lasso", {"target": "y", "alpha": 1e-9, **LEVELS}),
-    ("lasso", {"target": "y", "alpha": 0.1, "method": "direct", **LEVELS}),
+    ("lasso", {"target": "y", "alpha": 0.1, "method": "direct", "features": "a,b,group", **LEVELS}),
     ("logistic", {"target": "y", "threshold": 2, **LEVELS}),
 ]
 
