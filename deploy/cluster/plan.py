@@ -77,7 +77,9 @@ class Plan:
             if {key: fields.pop(key) for key in _HEADER} == _HEADER:
                 for name in ("links", "tapped"):
                     fields[name] = tuple(tuple(map(int, link.split("-"))) for link in fields[name])
-                return cls(**fields | {"names": tuple(fields["names"])})
+                for name in ("names", "readings"):
+                    fields[name] = fields[name] and tuple(fields[name])
+                return cls(**fields)
         except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):
             pass
         raise InputError(

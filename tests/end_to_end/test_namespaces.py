@@ -1,0 +1,249 @@
+"""Peers on hosts of their own: network namespaces on a bridge, with no route to anywhere else."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import time
+from collections import namedtuple
+from contextlib import ExitStack
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from peer.identity.address import Address
+from peer.identity.keys import make_key
+from peer.identity.roster import Roster
+
+GUIDE = Path(__file__).parents[2] / "docs" / "lan.md"
+FIVE = ["a", "b", "c", "d", "e"]
+PEER = ["--network", "network.toml", "--out", "out"]
+
+Count = namedtuple("Count", ["packets", "bytes"])
+
+
+def run(*command, **more):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60, **more)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+class Lan:
+    """Host number N has the addresses 198.18.0.N and fd00::N, the name HOST.lan, and a folder."""
+
+    def __init__(self, folder, cleanup):
+        self.folder, self._cleanup = folder, cleanup
+        self._prefix = f"subpert-{os.urandom(4).hex()}-"
+
+    def connect(self, hosts):
+        self._add("switch", "link add bridge0 type bridge mcast_snooping 0", "link set bridge0 up")
+        names = "".join(f"198.18.0.{n} {host}.lan\n" for n, host in enumerate(hosts, start=1))
+        for number, host in enumerate(hosts, start=1):
+            (self.folder / host).mkdir()
+            self._add(
+                host,
+                f"link add eth0 type veth peer name port{number} netns {self._prefix}switch",
+                f"address add 198.18.0.{number}/24 dev eth0",
+                f"address add fd00::{number}/64 dev eth0 nodad",
+                "link set eth0 up",
+                "link set lo up",
+            )
+            self.ip("switch", f"link set port{number} master bridge0 up")
+            etc = Path("/etc/netns", self._prefix + host)  # `ip netns exec` lays it over /etc
+            etc.mkdir(parents=True)
+            self._cleanup.callback(shutil.rmtree, etc)
+            (etc / "hosts").write_text(names)
+            (etc / "resolv.conf").write_text("nameserver 127.0.0.1\n")
+
+    def _add(self, host, *commands):
+        run("ip", "netns", "add", self._prefix + host)
+        self._cleanup.callback(run, "ip", "netns", "delete", self._prefix + host)
+        self.ip(host, *commands)
+
+    def ip(self, host, *commands):
+        run("ip", "-netns", self._prefix + host, "-batch", "-", input="\n".join(commands))
+
+    def _on(self, host):
+        return ["ip", "netns", "exec", self._prefix + host]
+
+    def nft(self, host, script):
+        return run(*self._on(host), "nft", "--file", "-", input=script + "\n")
+
+    def filter(self, host, *rules):
+        """Rules for what arrives at a host. They may use the counters `seen` and `dropped`."""
+        chain = "\n".join(["type filter hook input priority 0", *rules])
+        counters = "counter seen {}\ncounter dropped {}"
+        self.nft(host, f"table inet t {{\n{counters}\nchain c {{\n{chain}\n}}\n}}")
+
+    def counted(self, host, counter, family="inet"):
+        listed = self.nft(host, f"list counter {family} t {counter}")
+        return Count(*map(int, re.search(r"packets (\d+) bytes (\d+)", listed).groups()))
+
+    def start(self, host, *arguments):
+        process = subprocess.Popen(
+            [*self._on(host), sys.executable, "-m", "subpert", *arguments],
+            cwd=self.folder / host,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        self._cleanup.enter_context(process)
+        self._cleanup.callback(process.kill)
+        return process
+
+    def share(self, pattern):
+        for file in list(self.folder.glob(f"*/{pattern}")):
+            for host in self.folder.iterdir():
+                if not (host / file.name).exists():
+                    shutil.copy(file, host)
+
+    def introduce(self, addresses):
+        cards = [make_key(h, Address.parse(at), self.folder / h) for h, at in addresses.items()]
+        Roster.of(cards, combinations(addresses, 2)).write(self.folder / "a" / "network.toml")
+        self.share("network.toml")
+
+
+@pytest.fixture
+def lan(tmp_path):
+    if sys.platform != "linux" or os.geteuid() or not all(map(shutil.which, ["ip", "nft"])):
+        pytest.skip("needs root on Linux, with iproute2 and nftables")
+    if subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True).returncode:
+        pytest.skip("this machine does not allow network namespaces")
+    with ExitStack() as cleanup:
+        yield Lan(tmp_path, cleanup)
+
+
+def finish(processes):
+    outputs = [process.communicate(timeout=240)[0] for process in processes]
+    assert [process.returncode for process in processes] == [0] * len(processes), outputs
+    return outputs
+
+
+def write_visits(lan, hosts):
+    """Each host's visits.csv, and the least squares fit of all of them."""
+    rng = np.random.default_rng(1)
+    rows = rng.normal([50, 4, 0], [15, 2, 40], size=(len(hosts), 30, 3))
+    rows[..., 2] += 200 + rows[..., :2] @ [3, 90]
+    for host, own in zip(hosts, rows, strict=True):
+        path = lan.folder / host / "visits.csv"
+        np.savetxt(path, own, delimiter=",", header="age,days,cost", comments="")
+    pooled = np.vstack(rows)
+    return np.linalg.lstsq(np.c_[np.ones(len(pooled)), pooled[:, :2]], pooled[:, 2])[0]
+
+
+def write_arrays(lan, size):
+    arrays = np.random.default_rng(1).normal(size=(len(FIVE), size))
+    for host, own in zip(FIVE, arrays, strict=True):
+        np.save(lan.folder / host / "own.npy", own)
+    return arrays.mean(axis=0)
+
+
+def start_averaging(lan, host, *options):
+    return lan.start(host, "peer", "average", "own.npy", "--key", f"{host}.key", *PEER, *options)
+
+
+def assert_all_hold(lan, mean):
+    results = [np.load(lan.folder / host / "out" / "result.npy") for host in FIVE]
+    np.testing.assert_allclose(results[0], mean, rtol=0, atol=1e-9)
+    assert all(np.array_equal(result, results[0]) for result in results)
+
+
+def test_five_hosts_get_the_mean_under_5_percent_loss_by_name_ipv4_ipv6_and_nat(lan):
+    lan.connect(FIVE)
+    addresses = ["a.lan:7000", "b.lan:7000", "198.18.0.3:7000", "[fd00::4]:7000", "e.lan:7000"]
+    lan.introduce(dict(zip(FIVE, addresses, strict=True)))
+    # What e advertises is forwarded to another address and port, which is all that it binds.
+    lan.ip("e", "address add 198.18.1.5/32 dev lo")
+    forward = "type nat hook prerouting priority -100; tcp dport 7000 dnat to 198.18.1.5:7500;"
+    lan.nft("e", f"table ip nat {{\nchain c {{ {forward} }}\n}}")
+    for host in FIVE:
+        lan.filter(host, "counter name seen", "numgen random mod 100 < 5 counter name dropped drop")
+    mean = write_arrays(lan, 10)
+
+    options = {"e": ["--listen", "198.18.1.5:7500"]}
+    finish([start_averaging(lan, host, *options.get(host, [])) for host in FIVE])
+
+    assert_all_hold(lan, mean)
+    seen = sum(lan.counted(host, "seen").packets for host in FIVE)
+    dropped = sum(lan.counted(host, "dropped").packets for host in FIVE)
+    assert seen > 500
+    assert 0.02 < dropped / seen < 0.08
+    print(f"{dropped} of {seen} packets dropped")
+
+
+def test_five_hosts_get_the_mean_across_a_5_second_partition_in_mid_job(lan):
+    lan.connect(FIVE)
+    lan.introduce({host: f"198.18.0.{n}:7000" for n, host in enumerate(FIVE, start=1)})
+    mean = write_arrays(lan, 2000)
+    # The kernel parts a and b from the rest once this much has crossed: far more than handshakes
+    # take, and far less than the job. So where it falls does not depend on the machine's speed.
+    before = 1_000_000
+    across = "ether type ip iifname { port1, port2 } oifname != { port1, port2 }"
+    back = "ether type ip iifname != { port1, port2 } oifname { port1, port2 }"
+    lan.nft(
+        "switch",
+        f"""table bridge t {{
+            quota start {{ over {before} bytes }}
+            counter dropped {{}}
+            counter passed {{}}
+            chain cut {{
+                quota name start counter name dropped drop
+            }}
+            chain c {{
+                type filter hook forward priority 0
+                {across} jump cut
+                {back} jump cut
+                {across} counter name passed
+                {back} counter name passed
+            }}
+        }}""",
+    )
+
+    def counted(name):
+        return lan.counted("switch", name, "bridge").bytes
+
+    peers = [start_averaging(lan, host) for host in FIVE]
+    deadline = time.monotonic() + 120
+    while not counted("dropped"):
+        assert time.monotonic() < deadline
+        assert all(peer.poll() is None for peer in peers), finish(peers)
+        time.sleep(0.1)
+    passed = counted("passed")
+    time.sleep(5)
+    assert counted("passed") == passed > before / 2
+    assert all(peer.poll() is None for peer in peers)
+    lan.nft("switch", "flush chain bridge t cut")
+    finish(peers)
+
+    assert_all_hold(lan, mean)
+    assert counted("passed") > 2 * passed
+    print(f"parted after {passed} of {counted('passed')} bytes")
+
+
+def test_the_lan_guide_takes_three_hosts_to_the_pooled_fit_and_an_audit(lan):
+    hosts = ["clinic-a", "clinic-b", "clinic-c"]
+    lan.connect(hosts)
+    pooled = write_visits(lan, hosts)
+    for host in hosts:  # a firewall with only the ports that the guide opens
+        lan.filter(host, "tcp flags == syn tcp dport != { 7000, 7100 } drop")
+
+    printed = {}
+    for block in re.findall(r"```console\n(.*?)```", GUIDE.read_text(), re.DOTALL):
+        if lines := re.findall(r"^(\S+)\$ subpert (.*)", block, re.MULTILINE):
+            outputs = finish([lan.start(host, *shlex.split(line)) for host, line in lines])
+            printed[lines[0][1].split()[0]] = outputs
+            lan.share("*.card")
+            lan.share("network.toml")
+
+    for host, made, checked in zip(hosts, printed["keygen"], printed["check"], strict=True):
+        fingerprint = re.search(r"Fingerprint +(.+)", made)[1]
+        assert all(fingerprint in listed for listed in printed["check"])
+        assert checked.count("answers with the right key") == 2
+        found = json.loads((lan.folder / host / "fit" / "result.json").read_text())["result"]
+        np.testing.assert_allclose(list(found.values()), pooled, rtol=1e-8)
+    assert len(re.findall(r"clinic-. +protected", printed["audit"][0])) == 3
