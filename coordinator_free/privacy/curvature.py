@@ -17,44 +17,79 @@ from coordinator_free.privacy.evidence import Trace
 from coordinator_free.privacy.replay import Conditions, conditions
 
 PROBLEMS = ("least-squares", "lasso")
-#: A direction counts as measured if x moved along it by this many times the rounding.
-_CLEAR = 1e4
-_MOST_UPDATES = 400
+#: A direction counts as measured if x moved along it by this much, relative to its largest.
+_CLEAR = 1e4 * EPSILON
+#: Equations that miss by more than this do not describe the peer's updates.
+_MISFIT = 1e-10
+#: An eigenvalue below this share of the largest is taken for zero.
+_FLAT = 1e-7
+_MOST_UPDATES = 1000
 
 
 class Curvature(NamedTuple):
-    #: The share of the matrix's degrees of freedom that was measured.
+    #: The share of the matrix that was measured.
     share: float
     #: XᵀX in the data's units, if all was. With an intercept, X is centred on the pooled means.
     gram: Matrix | None
 
 
+class _Fit(NamedTuple):
+    """directions·G = answers, at the entries that were fitted. The directions are orthonormal."""
+
+    directions: Matrix
+    answers: Matrix
+
+
 def attack_curvature(graph: Graph, traces: Sequence[Trace], peer: int) -> Curvature:
     """`traces` are solves with the same matrix."""
     plan = traces[-1].plan
-    most = _MOST_UPDATES + 4 * plan.size
+    size, sparse = plan.size, plan.problem == "lasso"
     found = [
-        (trace.plan.problem == "lasso", heard)
+        heard
         for trace in traces
-        if trace.plan.size == plan.size and (heard := conditions(graph, trace, peer, most))
+        if trace.plan.size == size
+        and (heard := conditions(trace, peer, graph.neighbours[peer], _MOST_UPDATES))
     ]
     if not found:
         return Curvature(0.0, None)
-    entries = range(plan.size)
-    groups = [[entry] for entry in entries] if plan.problem == "lasso" else [list(entries)]
-    matrix, measured = np.zeros((plan.size, plan.size)), 0
-    for group in groups:
-        pairs = [_unmasked(heard, group, sparse) for sparse, heard in found]
-        moves, answers = (np.vstack(part) for part in zip(*pairs, strict=True))
-        left, strengths, right = np.linalg.svd(moves, full_matrices=False)
-        clear = strengths > _CLEAR * EPSILON
-        matrix[:, group] = (right[clear].T / strengths[clear]) @ (left[:, clear].T @ answers)
-        measured += int(clear.sum()) * len(group)
-    if measured < matrix.size:
-        return Curvature(measured / matrix.size, None)
+    if sparse:
+        fits = [_fit(found, [entry], sparse) for entry in range(size)]
+        share = sum(len(fit.directions) for fit in fits) / size**2
+        whole = [entry for entry, fit in enumerate(fits) if len(fit.directions) == size]
+        rows = [fits[entry].answers[:, 0] @ fits[entry].directions for entry in whole]
+        known = _Fit(np.eye(size)[whole], np.reshape(rows, (-1, size)))
+    else:
+        known = _fit(found, list(range(size)), sparse)
+        share = len(known.directions) / size
+    if (matrix := _completed(known)) is None:
+        return Curvature(share, None)
     scales = np.array(plan.public.get("column_scales", 1.0), dtype=float)
     gram = (matrix + matrix.T) / 2 * np.outer(scales, scales)
     return Curvature(1.0, gram / plan.public.get("objective_factor", 1.0))
+
+
+def _fit(found: list[Conditions], entries: list[int], sparse: bool) -> _Fit:
+    pairs = [_unmasked(heard, entries, sparse) for heard in found]
+    moves, answers = (np.vstack(part) for part in zip(*pairs, strict=True))
+    left, strengths, right = np.linalg.svd(moves, full_matrices=False)
+    clear = strengths > _CLEAR
+    explained = left[:, clear].T @ answers
+    if np.abs(answers - left[:, clear] @ explained).max(initial=0.0) > _MISFIT:
+        return _Fit(right[:0], explained[:0])
+    return _Fit(right[clear], explained / strengths[clear, None])
+
+
+def _completed(known: _Fit) -> Matrix | None:
+    """A site with few rows has a G of low rank, which a few directions determine (Nyström)."""
+    directions, answers = known
+    if len(directions) == directions.shape[1]:
+        return directions.T @ answers
+    eigenvalues, vectors = np.linalg.eigh(answers @ directions.T, UPLO="U")
+    curved = eigenvalues > _FLAT * eigenvalues.max(initial=0.0)
+    if not 0 < 2 * curved.sum() <= len(directions):
+        return None
+    factor = (vectors[:, curved] / np.sqrt(eigenvalues[curved])).T @ answers
+    return np.asarray(factor.T @ factor)
 
 
 def _unmasked(heard: Conditions, entries: list[int], sparse: bool) -> tuple[Matrix, Matrix]:

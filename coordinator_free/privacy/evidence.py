@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ KEPT_VALUES = 2**24
 TELLING_ROUNDS = 2
 #: A solve that stalls on rounding stops with its x moving by less than this.
 _STALLED = 1e-10
+#: A value this many times both data and masks was damaged on the way, or has diverged.
+_ABSURD = 1e12
 
 
 class Trace:
@@ -33,6 +36,7 @@ class Trace:
         #: No later round is kept.
         self.round_limit = math.inf
         self._said: dict[int, dict[int, Message]] = defaultdict(dict)
+        self._usual = np.maximum(plan.scale, plan.noise)
         self._kept = 0
         self._last: dict[int, tuple[Message, Message]] = {}
         self._result: Vector | None = None
@@ -41,7 +45,7 @@ class Trace:
         kind, values = message.kind, message.values
         if kind in ("x", "partial") and message.round in self._said[sender]:
             return
-        if len(values) != self.plan.size or not np.isfinite(values).all():
+        if len(values) != self.plan.size or not (np.abs(values) / _ABSURD <= self._usual).all():
             return
         if kind == "duals":
             self.masks[sender, receiver] = values
@@ -125,15 +129,17 @@ def _plan_from(described: dict[str, Any]) -> Plan | None:
     """A tap cannot check tags, so what it recorded may be anything."""
     try:
         plan = Plan.from_described(described)
-        positive = np.append(plan.scale, [plan.tolerance, plan.size]).astype(float)
-        others = np.array([plan.deviation, *plan.steps], dtype=float)
-    except (KeyError, TypeError, ValueError):
+        lists = [plan.public[key] for key in ("column_scales", "penalties") if key in plan.public]
+        factor = plan.public.get("objective_factor", 1.0)
+        positive = np.array([*plan.scale, plan.tolerance, plan.size, factor], dtype=float)
+        others = np.array([plan.deviation, *plan.steps, *chain(*lists)], dtype=float)
+    except (AttributeError, KeyError, TypeError, ValueError):
         return None
     sound = (
         plan.optimizer in OPTIMIZERS
         and plan.schedule in SCHEDULES
         and isinstance(plan.label, str)
-        and isinstance(plan.public, dict)
+        and all(len(listed) == plan.size for listed in lists)
         and len(plan.scale) in (1, plan.size)
         and np.all((positive > 0) & (positive < math.inf))
         and np.all((others >= 0) & (others < math.inf))

@@ -1,5 +1,7 @@
 """What was heard of one sum, as linear equations in the unknown inputs and masks."""
 
+import math
+from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -8,6 +10,7 @@ import numpy as np
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.graphs.graph import Edge, Graph
 from coordinator_free.privacy.evidence import TELLING_ROUNDS, Trace
+from coordinator_free.privacy.leakage import honest_components
 from coordinator_free.privacy.replay import conditions, replay_sum, unknown_masks
 
 #: In exact arithmetic, rounds beyond twice the unheard peers add nothing. In floats they help.
@@ -30,6 +33,30 @@ def observations(graph: Graph, trace: Trace, hidden: list[int]) -> Observations:
     if trace.plan.schedule == "async":
         return _from_neighbourhoods(graph, trace, hidden)
     return _from_replay(graph, trace, hidden)
+
+
+def group_sums(graph: Graph, trace: Trace, mean: Vector) -> Iterator[tuple[list[int], Vector]]:
+    """The sums that a finished solve settles: of all unknown inputs, and of each honest component.
+
+    A component's excess over the mean ends up in the duals on its edges to corrupt peers. In a
+    synchronous solve, the replay finds that by itself.
+    """
+    hidden = [peer for peer in range(graph.size) if peer not in trace.inputs]
+    yield hidden, graph.size * mean - sum(trace.inputs.values())
+    if trace.plan.schedule == "sync" or not trace.inputs:
+        return
+    for component in honest_components(graph, trace.inputs):
+        total = len(component) * mean
+        for peer in trace.inputs:
+            if not (border := [j for j in graph.neighbours[peer] if j in component]):
+                continue
+            said = trace.said(peer)
+            found = conditions(trace, peer, border, len(said))
+            if not found or found.masks or said[len(found.x) - 1].note[1] < math.inf:
+                break
+            total += found.known[-1]
+        else:
+            yield component, total
 
 
 def _from_replay(graph: Graph, trace: Trace, hidden: list[int]) -> Observations:
@@ -96,7 +123,7 @@ def _from_neighbourhoods(graph: Graph, trace: Trace, hidden: list[int]) -> Obser
     signal, masks = np.zeros((len(hidden), len(hidden))), np.zeros((len(hidden), len(columns)))
     values: list[Vector] = []
     for place, peer in enumerate(hidden):
-        if found := conditions(graph, trace, peer, updates):
+        if found := conditions(trace, peer, graph.neighbours[peer], updates):
             # Each update gives x − known = input + coefficients·masks. Take the least masked blend.
             first, changes = found.coefficients[0], found.coefficients - found.coefficients[0]
             blend = np.linalg.lstsq(changes.T, -first, rcond=1e-4)[0]

@@ -62,9 +62,11 @@ class Conditions(NamedTuple):
     masks: list[Edge]
 
 
-def conditions(graph: Graph, trace: Trace, peer: int, most: int) -> Conditions | None:
-    """For the first updates of a peer, as long as it and all its neighbours were heard."""
-    neighbours = graph.neighbours[peer]
+def conditions(trace: Trace, peer: int, neighbours: Sequence[int], most: int) -> Conditions | None:
+    """For the first updates of a peer, as long as it and these neighbours were heard.
+
+    With only some of its neighbours, ∇f(x) gives way to those edges' share of it.
+    """
     own, turns = trace.said(peer), _turns(trace, peer, neighbours, most)
     if not turns:
         return None
@@ -111,19 +113,29 @@ def _turns(trace: Trace, peer: int, neighbours: Sequence[int], most: int) -> lis
 class _Script:
     """A local problem that answers with the x that was heard, and notes what that implies."""
 
-    def __init__(self, x: Matrix) -> None:
+    def __init__(self, x: Matrix, brakes: Vector) -> None:
         self.size = x.shape[1]
         self.gradients: list[Vector] = []
-        self._x = x
+        self._updates = zip(x, brakes, strict=True)
 
     def minimise(self, weight: float, linear: Vector) -> Vector:
-        x: Vector = self._x[len(self.gradients)]
-        self.gradients.append(linear - weight * x)
-        return x
+        x, brake = next(self._updates)
+        self.gradients.append(linear - brake * weight * x)
+        return np.asarray(x)
+
+
+def _brakes(plan: Plan, x: Matrix) -> Vector:
+    """The factor on each update's weight. `BrakedLasso` chooses it from public values."""
+    factors = np.ones(len(x))
+    if "brake" in plan.public and x.any():  # a run on masks alone has no x to brake
+        brake, limit, start = plan.public["brake"]
+        factors[1:][np.abs(x[:-1]) @ plan.public["penalties"] > limit] = brake
+        factors[: start - 1] = 1.0
+    return factors
 
 
 def _gradients(plan: Plan, x: Matrix, turns: list[_Turn], masks: Matrix) -> Matrix:
-    script = _Script(x)
+    script = _Script(x, _brakes(plan, x))
     sent, received = np.split(masks, 2)
     if plan.schedule == "async":
         edgewise = EdgewisePdmm(script, plan.steps, sent.copy(), received)

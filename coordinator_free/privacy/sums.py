@@ -19,7 +19,7 @@ from coordinator_free.privacy.leakage import (
     mask_weight,
     unexplained_share,
 )
-from coordinator_free.privacy.observations import observations
+from coordinator_free.privacy.observations import group_sums, observations
 from coordinator_free.protocols.plan import Plan
 
 #: A scale is a power of 16 above the largest value.
@@ -37,8 +37,14 @@ class Guess(NamedTuple):
     inversion: Matrix
     #: For the worst hidden entry.
     bits: Vector
-    #: No attack on the same messages gets more. Above `bits` where this one leaves some unused.
+    #: What tapping every link would give. No attack gets more.
     bound: Vector
+    #: Whether the attack used all that the messages say.
+    complete: bool
+
+
+def agrees_on_scales(plan: Plan) -> bool:
+    return plan.label.startswith("scale") and plan.relative and bool(np.all(plan.scale == 1))
 
 
 def assumed_sizes(plan: Plan) -> Vector:
@@ -47,6 +53,8 @@ def assumed_sizes(plan: Plan) -> Vector:
     Relative noise promises its level for data as large as the scale. An absolute variance follows
     the paper in taking unit data, unless the scale rules that out.
     """
+    if agrees_on_scales(plan):
+        return plan.scale / 2  # marks of 0 or 1 vary by no more
     return plan.scale if plan.relative else np.clip(1.0, plan.scale / _SCALE_SLACK, plan.scale)
 
 
@@ -65,7 +73,7 @@ def attack_sum(graph: Graph, trace: Trace, corrupt: frozenset[int]) -> Guess:
         estimate[peer] = known
     inversion, bits = estimate.copy(), np.full(graph.size, ALL_BITS)
     if not hidden:
-        return Guess(estimate, inversion, bits, bits)
+        return Guess(estimate, inversion, bits, bits, True)
 
     # Rounding follows the larger of masks and data, so that is the unit of all disturbances.
     faintness = float(np.clip(np.median(plan.noise / plan.scale), _FAINT, 1.0))
@@ -73,12 +81,12 @@ def attack_sum(graph: Graph, trace: Trace, corrupt: frozenset[int]) -> Guess:
     values, signal, masks, complete = observations(graph, trace, hidden)
     errors, centre = np.zeros(len(values)), np.zeros(plan.size)
     if result := trace.result():
-        centre = (graph.size * result.value - estimate.sum(axis=0)) / len(hidden)
-        share = len(hidden) / graph.size
-        values.append(share * centre)
-        signal = np.vstack((signal, np.full(len(hidden), 1 / graph.size)))
-        masks = np.vstack((masks, np.zeros(masks.shape[1])))
-        errors = np.append(errors, np.max(result.error / unit))
+        groups, totals = zip(*group_sums(graph, trace, result.value), strict=True)
+        centre = totals[0] / len(hidden)
+        values += [total / graph.size for total in totals]
+        signal = np.vstack((signal, [np.isin(hidden, group) / graph.size for group in groups]))
+        masks = np.vstack((masks, np.zeros((len(groups), masks.shape[1]))))
+        errors = np.append(errors, [np.max(result.error / unit)] * len(groups))
     channels = separate(signal, faintness * masks, errors)
     readings = -np.outer(channels.directions.sum(axis=1), centre)
     for start in range(0, len(values), _ROWS_AT_ONCE):
@@ -93,8 +101,7 @@ def attack_sum(graph: Graph, trace: Trace, corrupt: frozenset[int]) -> Guess:
     sizes = np.maximum(assumed_sizes(plan), fitted)
     noise = channels.noise * _ratios(unit, sizes).min() ** 2
     bits[hidden] = bits_from(unexplained_share(channels.directions, noise))
-    bound = bits if complete else np.maximum(bits, bound_bits(graph, trace, corrupt, sizes))
-    return Guess(estimate, inversion, bits, bound)
+    return Guess(estimate, inversion, bits, bound_bits(graph, trace, corrupt, sizes), complete)
 
 
 def _ratios(noise: Vector, sizes: Vector) -> Vector:

@@ -5,7 +5,13 @@ from dataclasses import replace
 from coordinator_free.privacy.curvature import PROBLEMS, attack_curvature
 from coordinator_free.privacy.evidence import Evidence, Trace
 from coordinator_free.privacy.leakage import ALL_BITS, floor_bits
-from coordinator_free.privacy.sums import assumed_sizes, attack_sum, bound_bits
+from coordinator_free.privacy.sums import (
+    Guess,
+    agrees_on_scales,
+    assumed_sizes,
+    attack_sum,
+    bound_bits,
+)
 from deploy.audit.findings import Finding, Verdict
 
 #: A peer is exposed by this much above its floor, which takes 13% off the variance of a guess.
@@ -24,36 +30,34 @@ def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str
         reason = "every message was sealed"
         findings = [Finding(verdict="protected", reason=reason, leak_bits=0.0, floor_bits=0.0)]
         return findings * graph.size, [
-            "Nothing is readable under --encrypt-all, not even the result. Sizes and times show. "
+            "Nothing is readable under --encrypt-all, not even the result. Sizes and times show.",
             "This says nothing of what a peer could learn: try --corrupt.",
             *_notes(evidence, traces),
         ]
 
     found: list[list[Finding]] = [[] for _ in floors]
-    main, estimates = _main(traces), [{} for _ in floors]  # type: ignore[var-annotated]
+    main = _main(traces)
     for trace in traces:
-        if trace.plan.problem != "average":
-            continue
-        guess = attack_sum(graph, trace, evidence.corrupt)
-        for peer, floor in enumerate(floors):
-            bits, bound = float(guess.bits[peer]), float(guess.bound[peer])
-            found[peer].append(_of_sum(evidence, trace, peer, bits, bound, floor))
-            if trace is main:
-                estimates[peer] = {
-                    "estimate": guess.estimate[peer],
-                    "inversion": guess.inversion[peer],
-                    "estimate_of": trace.plan.label,
-                }
+        if trace.plan.problem == "average":
+            guess = attack_sum(graph, trace, evidence.corrupt)
+            for peer, floor in enumerate(floors):
+                finding = _of_sum(evidence, trace, guess, peer, floor)
+                if trace is main:
+                    finding = replace(
+                        finding,
+                        estimate=guess.estimate[peer],
+                        inversion=guess.inversion[peer],
+                        estimate_of=trace.plan.label,
+                    )
+                found[peer].append(finding)
     if others := [trace for trace in traces if trace.plan.problem != "average"]:
-        for peer, finding in enumerate(_of_optimizations(evidence, others, floors)):
-            found[peer].append(finding)
-            estimates[peer]["gram_estimate"] = finding.gram_estimate
+        for own, finding in zip(found, _of_optimizations(evidence, others, floors), strict=True):
+            own.append(finding)
+    if gap := _gap(traces):
+        for own, floor in zip(found, floors, strict=True):
+            own.append(Finding(verdict="unknown", reason=gap, leak_bits=None, floor_bits=floor))
 
-    missed = None if main or others else "no step that carries the data was readable"
-    findings = [
-        replace(_worst(own, missed, floor), **estimate)
-        for own, floor, estimate in zip(found, floors, estimates, strict=True)
-    ]
+    findings = list(map(_worst, found))
     for peer in evidence.corrupt:
         reason = "it gave the attacker all that it saw"
         findings[peer] = replace(
@@ -62,38 +66,49 @@ def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str
     return findings, _notes(evidence, traces)
 
 
+def _prepares(trace: Trace) -> bool:
+    return agrees_on_scales(trace.plan) or trace.plan.label == "row counts"
+
+
+def _gap(traces: list[Trace]) -> str | None:
+    """Why the record cannot clear anyone, if it cannot."""
+    if not traces:
+        return "no update was readable"
+    last = traces[-1]
+    if _prepares(last) or last.plan.label == "column squares" or last.result() is None:
+        return f"the record ends at {last.plan.label!r}, before the job did"
+    return None
+
+
 def _main(traces: list[Trace]) -> Trace | None:
-    sums = [
-        trace
-        for trace in traces
-        if trace.plan.problem == "average"
-        and not trace.plan.label.startswith("scale")
-        and trace.plan.label != "row counts"
-    ]
+    sums = [trace for trace in traces if trace.plan.problem == "average" and not _prepares(trace)]
     preferred = (trace for label in _MAIN_LABELS for trace in sums if trace.plan.label == label)
     return next(preferred, sums[-1] if sums else None)
 
 
-def _of_sum(
-    evidence: Evidence, trace: Trace, peer: int, bits: float, bound: float, floor: float
-) -> Finding:
-    graph, label = evidence.graph, trace.plan.label
-    honest = [j for j in graph.neighbours[peer] if j not in evidence.corrupt]
-    verdict: Verdict = "exposed"
+def _of_sum(evidence: Evidence, trace: Trace, guess: Guess, peer: int, floor: float) -> Finding:
+    graph, label, bits = evidence.graph, trace.plan.label, float(guess.bits[peer])
+    honest = [graph.names[j] for j in graph.neighbours[peer] if j not in evidence.corrupt]
+    exposable = not honest or guess.bound[peer] > floor + EXPOSING_BITS
+    verdict: Verdict = "protected"
     if not honest and bits > EXPOSING_BITS:
-        reason = "all its neighbours are corrupt, so no mask on it is secret"
+        verdict, reason = "exposed", "all its neighbours are corrupt, so no mask on it is secret"
     elif bits > floor + EXPOSING_BITS:
         amount = "too little" if trace.plan.deviation else "no"
-        reason = f"its input to {label!r} had {amount} noise"
-    elif bound > floor + EXPOSING_BITS or not honest:
+        verdict, reason = "exposed", f"its input to {label!r} had {amount} noise"
+    elif exposable and not (guess.complete and honest):
         verdict = "unknown"
-        reason = f"too little was heard to attack {label!r}, whose masks may not hide it"
+        reason = f"its masks do not hide {label!r}, but the audit has no attack with so few taps"
+    elif exposable:
+        reason = f"only from these taps: with more, its masks would not hide {label!r}"
+    elif graph.size == 2:
+        reason = f"only from outsiders: the result gives {honest[0]} its input"
+    elif len(honest) == 1:
+        reason = f"only while {honest[0]} stays honest"
+    elif guess.complete:
+        reason = "the best attack learns next to nothing beyond the floor"
     else:
-        verdict, reason = "protected", "the attack learns next to nothing beyond the sums"
-        if graph.size == 2:
-            reason = f"from outsiders only: the result gives {graph.names[honest[0]]} its input"
-        elif len(honest) == 1:
-            reason = f"only while {graph.names[honest[0]]} stays honest"
+        reason = "even tapping every link would give next to nothing beyond the floor"
     return Finding(verdict=verdict, reason=reason, leak_bits=bits, floor_bits=floor)
 
 
@@ -125,14 +140,20 @@ def _of_optimizations(
     return findings
 
 
-def _worst(findings: list[Finding], missed: str | None, floor: float) -> Finding:
-    if missed:
-        unknown = Finding(verdict="unknown", reason=missed, leak_bits=None, floor_bits=floor)
-        findings = [*findings, unknown]
+def _worst(findings: list[Finding]) -> Finding:
+    """The worst verdict and leak, with the guesses from whichever solves made them."""
     # Among equals the later solve speaks, as it is nearer to the data.
     worst = max(reversed(findings), key=lambda f: (_WORSENING.index(f.verdict), f.leak_bits or 0))
-    bits = [finding.leak_bits for finding in findings if finding.leak_bits is not None]
-    return replace(worst, leak_bits=max(bits, default=None))
+    main = next((finding for finding in findings if finding.estimate_of), worst)
+    return replace(
+        main,
+        verdict=worst.verdict,
+        reason=worst.reason,
+        leak_bits=max((f.leak_bits for f in findings if f.leak_bits is not None), default=None),
+        gram_estimate=next(
+            (f.gram_estimate for f in findings if f.gram_estimate is not None), None
+        ),
+    )
 
 
 def _notes(evidence: Evidence, traces: list[Trace]) -> list[str]:
@@ -144,15 +165,9 @@ def _notes(evidence: Evidence, traces: list[Trace]) -> list[str]:
     if all(trace.plan.relative for trace in traces):
         size = "as large as their public scale, which is the worst case"
     else:
-        size = "of unit variance, or larger where their public scale or the messages show that"
-    notes.append(
-        f"Bits are for each number, with data {size}.\n"
-        "The floor is what the sum over a peer's honest group tells, whatever the noise."
-    )
-    if traces[-1].result() is None:
-        notes.append(
-            f"The record ends during {traces[-1].plan.label!r}. The verdicts cover what it holds."
-        )
+        size = "of unit variance unless their scale or the messages show otherwise"
+    notes.append(f"Bits are for each number, with data {size}.")
+    notes.append("The floor is what the sum over a peer's honest group tells, whatever the noise.")
     if any(trace.plan.public.get("column_means") for trace in traces):
         notes.append("With an intercept, XᵀX is that of the features less their pooled means.")
     return notes
