@@ -58,6 +58,7 @@ def demo(out: Path | None) -> None:
         console.rule(heading, align="left", style="dim")
         command = " ".join(launch_arguments([f"{FACES}/*"], options))
         console.print(f"$ subpert {command}", style="dim", soft_wrap=True)
+        console.print(f"Starting {PEERS} peers, with a tap on every link...")
         acts.append(act := play(folder, faces, options, report))
         console.print()
         captions = ("A peer's own picture", "The eavesdropper's copy", "The peers' result")

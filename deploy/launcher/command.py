@@ -116,7 +116,9 @@ def launch(
     if audit and not wants_json:
         click.echo(f"\n{audit}")
     if out:
-        with _optional_step("the report"):
+        with _optional_step("the report") as terminal:
+            if audit:
+                terminal.status("drawing the report")
             write_file(out / REPORT_FILE, render(request, launched, audit, error).encode())
             document["report_file"] = str(out.absolute() / REPORT_FILE)
     if wants_json:

@@ -80,7 +80,7 @@ def _card(name: str, finding: Finding, shape: tuple[int, ...], shows_guess: bool
         return card
     if not pictures.is_picture(shape):
         return card._replace(numbers=finding.estimate[:_SHOWN_VALUES].tolist())
-    guesses = {"updates undone": finding.inversion, "best guess": finding.estimate}
+    guesses = {"raw inversion": finding.inversion, "best guess": finding.estimate}
     return card._replace(
         pictures={
             caption: pictures.data_uri(values.reshape(shape), _PICTURE_SIDE)

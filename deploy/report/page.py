@@ -57,6 +57,7 @@ def render(
         warnings=graph_warnings(graph) + job_warnings(job) + result_warnings(result),
         facts=_facts(request, launched, pooled_error),
         result=str(result),
+        is_array=mean is not None,
         picture=mean is not None and pictures.is_picture(mean.shape) and pictures.data_uri(mean),
         options=" ".join(_spelt(name, value) for name, value in job.options().items()),
         drawing=topology.draw(graph, request.taps, request.corrupt),

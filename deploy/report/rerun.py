@@ -53,7 +53,9 @@ def rerun(request: Request, truth: Truth) -> Rerun:
         run_analysis(network, job, sites[peer], lambda note: None)
 
     try:
-        Simulator(graph, np.random.default_rng(), observe).analyse(analysis, job.settings)
+        Simulator(graph, np.random.default_rng(request.seed), observe).analyse(
+            analysis, job.settings
+        )
         audit = adversary.audit()
     except SubpertError:
         audit = None
