@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PACKAGES := coordinator_free peer deploy subpert
 
 .PHONY: demo test cluster lint
 
@@ -23,8 +24,10 @@ $(BIN)/python:
 
 .venv/demo-ready: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[plots]'
+	@$(BIN)/python -m compileall -q $(PACKAGES)
 	@touch $@
 
 .venv/dev-ready: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	@$(BIN)/python -m compileall -q $(PACKAGES)
 	@touch $@ .venv/demo-ready

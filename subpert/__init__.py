@@ -1,1 +1,59 @@
-"""The public Python API."""
+"""Private sums and fits across sites, from Python. docs/python.md has examples.
+
+The names below are the whole public API. The packages `coordinator_free`, `peer` and `deploy` are
+its implementation, and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from coordinator_free import __version__
+from coordinator_free.errors import (
+    InputError,
+    JobError,
+    NetworkError,
+    NotConvergedError,
+    SubpertError,
+)
+
+if TYPE_CHECKING:
+    from coordinator_free.analyses.result import Result
+    from coordinator_free.optimization.problems import LocalProblem
+    from subpert._local import launch, run_local, simulate
+    from subpert._session import Session, connect, join
+
+__all__ = [
+    "InputError",
+    "JobError",
+    "LocalProblem",
+    "NetworkError",
+    "NotConvergedError",
+    "Result",
+    "Session",
+    "SubpertError",
+    "__version__",
+    "connect",
+    "join",
+    "launch",
+    "run_local",
+    "simulate",
+]
+
+# Loaded on first use, so that `python -m subpert` can limit NumPy's threads before NumPy loads.
+_HOMES = {
+    "Result": "coordinator_free.analyses.result",
+    "LocalProblem": "coordinator_free.optimization.problems",
+    **dict.fromkeys(("launch", "run_local", "simulate"), "subpert._local"),
+    **dict.fromkeys(("Session", "connect", "join"), "subpert._session"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'subpert' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

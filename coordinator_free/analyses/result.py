@@ -13,7 +13,7 @@ from coordinator_free.analyses import display
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """The pooled answer, identical at every peer but for the traffic. It prints as a table.
+    """The pooled answer, identical at every peer but for notes and traffic. It prints as a table.
 
     A field is None where the task has no such statistic, and a number is NaN where the data
     leave it undefined. Each dict is keyed by column or term.
@@ -64,6 +64,8 @@ class Result:
     aic: float | None = None
 
     warnings: tuple[str, ...] = ()
+    #: For this site alone, such as its own count of rows left out. They are never saved.
+    notes: tuple[str, ...] = ()
     rounds: int = 0
     messages: int = 0
     bytes: int = 0
@@ -71,7 +73,7 @@ class Result:
     leak_bits: float = 0.0
 
     def as_json(self) -> dict[str, Any]:
-        """The fields that apply, without `array`, and with None for NaN and infinity."""
+        """The fields that apply, without `array` and `notes`, and with None for NaN and infinity."""
         present = {name: getattr(self, name) for name in _JSON_FIELDS}
         plain = {name: _plain(value) for name, value in present.items() if value is not None}
         return plain | {"converged": True}
@@ -99,7 +101,7 @@ class Result:
         return np.array_equal(self.array, other.array) and self.as_json() == other.as_json()
 
 
-_JSON_FIELDS = tuple(item.name for item in fields(Result) if item.name != "array")
+_JSON_FIELDS = tuple(item.name for item in fields(Result) if item.name not in ("array", "notes"))
 
 
 def _plain(value: Any) -> Any:

@@ -19,7 +19,7 @@ from coordinator_free.noise import uniform
 from coordinator_free.optimization.optimizers import EdgewisePdmm
 from coordinator_free.optimization.problems import LocalProblem
 from coordinator_free.protocols.node import Message, Node, Program
-from coordinator_free.protocols.opening import receive_mask, send_masks
+from coordinator_free.protocols.opening import receive_mask, send_masks, starting_duals
 from coordinator_free.protocols.plan import Plan, Solved
 from coordinator_free.protocols.stopping import Monitor
 
@@ -38,7 +38,7 @@ def solve_asynchronously(
         received[edge] = opening.values
         due.append(opening.note)
 
-    optimizer = EdgewisePdmm(problem, plan.steps, sent, received)
+    optimizer = EdgewisePdmm(problem, plan.steps, *starting_duals(plan, sent, received))
     monitor = Monitor(node, plan)
     windows: list[deque[list[float]]] = [deque([[]]) for _ in neighbours]
     pulls = np.zeros_like(sent)

@@ -30,14 +30,15 @@ def send_masks(node: Node, plan: Plan, note: Any = None) -> Iterator[Vector]:
 
 def receive_mask(node: Node, plan: Plan, neighbour: int) -> Program[Message]:
     message = yield neighbour
-    node.expect(neighbour, message, "duals", plan.step, plan.size)
+    node.expect(neighbour, message, "duals", plan.step, None)
     theirs = message.plan or {}
     if differing := [key for key, value in plan.described.items() if theirs.get(key) != value]:
         raise JobError(
-            f"{node.graph.names[neighbour]} and {node.name} set up step {plan.step} "
-            f"({plan.label}) with different values for: {', '.join(differing)}\n"
+            f"step {plan.step} is {theirs.get('label')!r} at {node.graph.names[neighbour]} and "
+            f"{plan.label!r} at {node.name}, and they differ in: {', '.join(differing)}\n"
             "Every site must run the same version of subpert, and pass the same arguments."
         )
+    node.expect(neighbour, message, "duals", plan.step, plan.size)
     return message
 
 
@@ -49,4 +50,15 @@ def exchange_masks(node: Node, plan: Plan) -> Program[tuple[Vector, Vector]]:
     for neighbour in node.neighbours:
         if draws_mask(plan.optimizer, neighbour, node.index):
             received += (yield from receive_mask(node, plan, neighbour)).values
+    return starting_duals(plan, sent, received)
+
+
+def starting_duals(plan: Plan, sent: Vector, received: Vector) -> tuple[Vector, Vector]:
+    """The masks as they are, or for a user's problem their differences, which hide no less.
+
+    Independent masks do not sum to zero, so they push all x the same way. A loss with a bounded
+    gradient, such as Huber's, needs rounds in proportion to the noise to walk that back.
+    """
+    if plan.problem == "custom" and plan.optimizer != "dual-ascent":
+        return sent - received, received - sent
     return sent, received

@@ -65,7 +65,8 @@ def _exchange(
     for dealer in dealers:
         dealer.recv()
 
-    frame, copy = bytes(size), size < zmq.COPY_THRESHOLD
+    frame = bytes(size)
+    copy: Any = size < zmq.COPY_THRESHOLD
     for number in range(_WARM_UP_ROUNDS + rounds):
         if number == _WARM_UP_ROUNDS:
             started = time.monotonic()

@@ -30,7 +30,13 @@ from peer.text import listing
 #: What a launch leaves for `subpert audit`: public files, and what the adversary holds.
 EVIDENCE = ("network.toml", "job.toml", "captures", "corrupt")
 #: Every peer needs these, and imports them late. Loading them before the fork does it once.
-_PRELOADED = ("cryptography.x509", "cryptography.hazmat.primitives.serialization", "tomli_w")
+_PRELOADED = (
+    "cryptography.hazmat.primitives.serialization",
+    "cryptography.x509",
+    "encodings.utf_8_sig",
+    "heapq",
+    "tomli_w",
+)
 
 
 @dataclass(frozen=True, kw_only=True)

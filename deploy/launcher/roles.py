@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import socket
 import sys
 import time
 from collections.abc import Callable
@@ -21,7 +20,7 @@ from peer.files import explained_write
 from peer.identity.address import Address
 from peer.identity.keys import Key, make_key
 from peer.identity.roster import Roster
-from peer.link.listening import allow_many_files, listen
+from peer.link.listening import allow_many_files, free_port
 from peer.site import Site
 from peer.tables import ReadOptions
 from peer.work import open_data, run_peer
@@ -57,7 +56,7 @@ def be_peer(name: str, folder: Path, line: Line, await_order: Callable[[], Any])
         if events.speaks_for_all:
             with explained_write(folder):
                 np.save(folder / "result.npy", result.array)
-    own |= {"digest": digest.hexdigest(), "finished": finished, "peak_bytes": peak_memory()}
+    own |= {"digest": digest.hexdigest(), "finished": finished, "peak_bytes": _peak_memory()}
     line.say("done", own, result.as_json() if events.speaks_for_all else None)
 
 
@@ -75,13 +74,7 @@ def be_tap(count: int, line: Line, await_order: Callable[[], Any]) -> None:
     run_relays(relays, math.inf)
 
 
-def free_port() -> tuple[socket.socket, Address]:
-    """The port stays bound from here on, so no other launch can take it."""
-    listener = listen(Address("127.0.0.1", 0))
-    return listener, Address(*listener.getsockname())
-
-
-def peak_memory() -> int:
+def _peak_memory() -> int:
     if sys.platform == "win32":
         return 0
     import resource

@@ -30,6 +30,12 @@ def listen(address: Address) -> socket.socket:
     raise NetworkError(f"cannot listen on {address}: {cause}\n{remedy}")
 
 
+def free_port() -> tuple[socket.socket, Address]:
+    """On loopback. It stays bound from here on, so no other launch can take it."""
+    listener = listen(Address("127.0.0.1", 0))
+    return listener, Address(*listener.getsockname())
+
+
 def default_listen_address(advertised: Address) -> Address:
     """All interfaces, as the advertised address may be a router's. Loopback stays loopback."""
     if advertised.is_loopback:

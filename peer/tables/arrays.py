@@ -40,7 +40,7 @@ def check_array(values: ArrayLike, label: str) -> NDArray[np.float64]:
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{label} is not a rectangular array of numbers: {error}") from None
     _check_form(array.shape, array.dtype, label)
-    if np.ma.is_masked(values):
+    if type(values) is not np.ndarray and np.ma.is_masked(values):  # np.ma is slow to import
         raise InputError(f"{label} has masked values\nFill them in: an array cannot have gaps.")
     with np.errstate(over="ignore"):
         numbers = array.astype(np.float64, order="C", copy=False)

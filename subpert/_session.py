@@ -1,0 +1,248 @@
+"""One peer's open session, as Python programs use it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from coordinator_free.analyses.result import Result
+from coordinator_free.errors import InputError, JobError
+from coordinator_free.network import Network
+from coordinator_free.optimization.general import solve_general
+from coordinator_free.optimization.problems import LocalProblem
+from coordinator_free.settings import Settings
+from peer import session as links
+from peer.advice import graph_warnings, job_warnings
+from peer.events import Events
+from peer.identity.address import Address
+from peer.identity.keys import Key
+from peer.identity.roster import Roster
+from peer.job_file import Options
+from peer.results import result_warnings
+from peer.site import DEFAULT_MAX_WAIT, DEFAULT_TIMEOUT, Site
+from peer.tables import ReadOptions, check_array, frame_table
+from peer.work import Data, Work, open_data, run_peer
+
+FilePath = str | PathLike[str]
+
+#: Up to this many values each get their own scale. A larger array shares one.
+_OWN_SCALES_UP_TO = 1000
+SETTING_NAMES = tuple(item.name for item in fields(Settings))
+
+
+class Notes(Events):
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+
+    def warn(self, text: str) -> None:
+        self.texts.append(text)
+
+    tell = warn
+
+
+class Session:
+    """This peer's place in an open network. `connect`, `simulate` and `run_local` make one.
+
+    Every peer must make the same calls in the same order. Each call waits for the others.
+    """
+
+    def __init__(self, network: Network, linked: links.Session | None = None) -> None:
+        self._network = network
+        self._linked = linked
+        self._failure: BaseException | None = None
+        graph = network.node.graph
+        #: This peer's name, every peer's, and its neighbours'.
+        self.name: str = network.node.name
+        self.peers: tuple[str, ...] = graph.names
+        self.neighbours: tuple[str, ...] = tuple(graph.names[j] for j in network.node.neighbours)
+        #: How far any entry of the last `sum`, `mean` or `solve` may be from the exact value.
+        self.error_bound: float = 0.0
+
+    @property
+    def rounds(self) -> int:
+        """Rounds so far."""
+        return self._network.rounds
+
+    def sum(self, values: ArrayLike) -> NDArray[np.float64]:
+        """The sum of all peers' arrays, which must have one shape. Each stays private."""
+        array = check_array(values, f"the array of {self.name}")
+        label = f"sum of shape {array.shape}"
+        sizes = array if array.size <= _OWN_SCALES_UP_TO else np.abs(array).max()
+        with self._in_step():
+            bounds = self._network.bounds(sizes, f"scale of {label}")
+            total = self._network.total(array, label, bounds)
+        self.error_bound = float(total.error.max())
+        return total.value.reshape(array.shape)
+
+    def mean(self, values: ArrayLike) -> NDArray[np.float64]:
+        """`sum`, divided by the number of peers."""
+        total = self.sum(values)
+        self.error_bound /= len(self.peers)
+        return total / len(self.peers)
+
+    def solve(
+        self, problem: LocalProblem, offsets: Mapping[str, ArrayLike] | None = None
+    ) -> NDArray[np.float64]:
+        """The x that minimises the sum of all peers' problems.
+
+        With `offsets`, each peer gets its own x, such that x − (that neighbour's x) equals
+        `offsets[neighbour]`, or zero for a neighbour left out. The problem's curvature is not
+        hidden from an eavesdropper unless the session has `encrypt_all=True`.
+        """
+        by_index = None
+        if offsets is not None:
+            by_index = dict(self._offset(name, offsets[name], problem.size) for name in offsets)
+        with self._in_step():
+            self._network.compare({"offsets": offsets is not None})
+            solution = solve_general(self._network, problem, by_index)
+        self.error_bound = float(solution.error.max())
+        return solution.value
+
+    def run(self, task: str, data: Any, **options: Any) -> Result:
+        """One of the command line's tasks, on this peer's file, data frame, mapping or array."""
+        gathered = gather(task, options)
+        shared = {name: getattr(self._network.settings, name) for name in SETTING_NAMES}
+        job = gathered.job(shared)
+        if job.settings != self._network.settings:
+            raise InputError(
+                "the optimizer, noise and encryption are fixed when a session opens\n"
+                "Give those options there."
+            )
+        notes = Notes()
+        work = Work(job, as_data(data, self.name, gathered.reading(self.name)), notes)
+        before = self._traffic()
+        with self._in_step():
+            result = work.perform(self._network)
+        rounds, messages, sent = (
+            now - then for now, then in zip(self._traffic(), before, strict=True)
+        )
+        result = replace(
+            result, rounds=rounds, messages=messages, bytes=sent, leak_bits=self._network.leak_bits
+        )
+        node = self._network.node
+        return annotated(result, graph_warnings(node.graph, node.index) + job_warnings(job), notes)
+
+    def _traffic(self) -> tuple[int, int, int]:
+        linked = self._linked
+        return (
+            self.rounds,
+            linked.messages_sent if linked else 0,
+            linked.bytes_sent if linked else 0,
+        )
+
+    def _offset(self, name: str, offset: ArrayLike, size: int) -> tuple[int, NDArray[np.float64]]:
+        vector = check_array(offset, f"the offset to {name}").ravel()
+        if name not in self.neighbours or len(vector) != size:
+            raise InputError(
+                f"the offset to {name!r} does not fit\nGive {size} values for any of the "
+                f"neighbours {', '.join(self.neighbours)}."
+            )
+        return self.peers.index(name), vector
+
+    @contextmanager
+    def _in_step(self) -> Iterator[None]:
+        """A call that fails midway leaves the peers out of step, so it ends the session."""
+        if self._failure:
+            raise JobError(
+                "an earlier call failed, which ended this session\nOpen a new one at every site."
+            ) from self._failure
+        try:
+            yield
+        except BaseException as error:
+            self._failure = error
+            if self._linked:
+                self._linked.close(error)
+            raise
+
+
+@contextmanager
+def connect(
+    network: FilePath,
+    key: FilePath,
+    *,
+    listen: str | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+    max_wait: float = DEFAULT_MAX_WAIT,
+    **settings: Any,
+) -> Iterator[Session]:
+    """Join a network as one peer, for as many calls as the `with` block makes.
+
+    `settings` are the job options that say how to solve, such as `optimizer` and `leak_bits`.
+    """
+    with open_session(
+        _site(network, key, listen, timeout, max_wait), settings_of(settings)
+    ) as session:
+        yield session
+
+
+def join(
+    task: str,
+    data: Any,
+    *,
+    network: FilePath,
+    key: FilePath,
+    listen: str | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+    max_wait: float = DEFAULT_MAX_WAIT,
+    **options: Any,
+) -> Result:
+    """Take part in one job, as `subpert peer` does. The other sites may use either."""
+    site = _site(network, key, listen, timeout, max_wait)
+    gathered, notes = gather(task, options), Notes()
+    gathered.require_known_sites(site.roster.graph.names)
+    job, name = gathered.job(), site.card.name
+    result = run_peer(site, job, as_data(data, name, gathered.reading(name)), notes)
+    return annotated(
+        result, graph_warnings(site.roster.graph, site.index) + job_warnings(job), notes
+    )
+
+
+@contextmanager
+def open_session(site: Site, settings: Settings) -> Iterator[Session]:
+    with links.Session(site, settings, Events()) as linked:
+        linked.network.compare({"task": "a Python session"})
+        yield Session(linked.network, linked)
+
+
+def settings_of(options: Mapping[str, Any]) -> Settings:
+    if unknown := sorted(set(options) - set(SETTING_NAMES)):
+        raise InputError(
+            f"a session has no option {unknown[0]!r}\nIts options are {', '.join(SETTING_NAMES)}."
+        )
+    return Settings(**options)
+
+
+def gather(task: str, options: Mapping[str, Any]) -> Options:
+    path = options.get("job")
+    return Options.gather(task, Path(path) if path else None, {**options, "job": None})
+
+
+def as_data(data: Any, name: str, reading: ReadOptions) -> Data:
+    """A path is read, a thing with named columns is a table, and anything else is an array."""
+    label = f"the data of {name}"
+    if isinstance(data, str | PathLike):
+        return open_data(Path(data), reading)
+    if isinstance(data, Mapping) or hasattr(data, "columns") or reading.names:
+        return frame_table(data, label, reading)
+    return check_array(data, label)
+
+
+def annotated(result: Result, warnings: list[str], notes: Notes) -> Result:
+    return replace(result, warnings=(*warnings, *result_warnings(result)), notes=tuple(notes.texts))
+
+
+def _site(
+    network: FilePath, key: FilePath, listen: str | None, timeout: float, max_wait: float
+) -> Site:
+    return Site(
+        roster=Roster.read(Path(network)),
+        key=Key.read(Path(key)),
+        listen=Address.parse(listen) if listen else None,
+        timeout=timeout,
+        max_wait=max_wait,
+    )
