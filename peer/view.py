@@ -1,5 +1,7 @@
 """A corrupt peer's whole view, as it hands it to the adversary. No honest peer writes one."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,17 +48,15 @@ class ViewWriter:
             file.write(msgpack.packb(record))
 
 
-def read_view(path: Path) -> tuple[str, list[Seen]]:
+def read_view(path: Path) -> tuple[str, Iterator[Seen]]:
     """The corrupt peer's name and what it saw."""
     header, records = read_records(path, "view")
-    try:
-        return str(header.get("name")), list(map(_seen, records))
-    except wire.WireError:
-        raise InputError(f"{path} is damaged\nRemove it, or run the job again.") from None
+    return str(header.get("name")), (_seen(record, path) for record in records)
 
 
-def _seen(record: object) -> Seen:
+def _seen(record: object, path: Path) -> Seen:
     match record:
         case [str() as sender, str() as receiver, bytes() as encoded]:
-            return Seen(sender, receiver, wire.decode_message(encoded))
-    raise wire.WireError("not a record")
+            with suppress(wire.WireError):
+                return Seen(sender, receiver, wire.decode_message(encoded))
+    raise InputError(f"{path} is damaged\nRemove it, or run the job again.")

@@ -60,11 +60,14 @@ class Pdmm:
 class EdgewisePdmm:
     """The updates of `Pdmm` with each edge's duals kept apart, for nodes that act one at a time."""
 
-    def __init__(self, problem: LocalProblem, steps: Steps, sent: Matrix, received: Matrix) -> None:
+    def __init__(
+        self, problem: LocalProblem, steps: Steps, sent: Matrix, received: Matrix, pulls: Matrix
+    ) -> None:
+        """`pulls` are those of x⁽⁰⁾ = 0: the offsets. Without them, who acts first would matter."""
         self._problem = problem
         self._steps = steps
         self._outward = sent
-        self._inward = -received
+        self._inward = -received - steps.penalty * pulls
 
     def act(self) -> Vector:
         penalty = self._steps.penalty

@@ -138,7 +138,7 @@ def _gradients(plan: Plan, x: Matrix, turns: list[_Turn], masks: Matrix) -> Matr
     script = _Script(x, _brakes(plan, x))
     sent, received = np.split(masks, 2)
     if plan.schedule == "async":
-        edgewise = EdgewisePdmm(script, plan.steps, sent.copy(), received)
+        edgewise = EdgewisePdmm(script, plan.steps, sent.copy(), received, np.zeros_like(sent))
         for heard in turns:
             for edge, pull in heard:
                 edgewise.hear(edge, pull)

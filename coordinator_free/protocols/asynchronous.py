@@ -38,10 +38,10 @@ def solve_asynchronously(
         received[edge] = opening.values
         due.append(opening.note)
 
-    optimizer = EdgewisePdmm(problem, plan.steps, *starting_duals(plan, sent, received))
+    pulls = np.array([offsets.get(neighbour, np.zeros(plan.size)) for neighbour in neighbours])
+    optimizer = EdgewisePdmm(problem, plan.steps, *starting_duals(plan, sent, received), pulls)
     monitor = Monitor(node, plan)
     windows: list[deque[list[float]]] = [deque([[]]) for _ in neighbours]
-    pulls = np.zeros_like(sent)
     heard = {}
     x = np.zeros(plan.size)
     activations, residual = 0, 0.0

@@ -1,0 +1,47 @@
+"""That the benchmark measures what it says. Its figures are for people to read."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from coordinator_free.errors import NotConvergedError
+from coordinator_free.optimization.problems import Average
+from coordinator_free.protocols.synchronous import solve_synchronously
+from coordinator_free.simulator import Simulator
+from deploy.bench import large, parts
+from deploy.bench.work import Work
+from tests.support.networks import geometric
+
+linux = pytest.mark.skipif(sys.platform != "linux", reason="the benchmark needs Linux's /proc")
+
+
+@linux
+def test_every_contender_reaches_the_pooled_answer():
+    header, *rows = parts.against_mpyc(1, (Work("average", 3, 4), Work("lstsq", 3, 2, rows=20)))
+    assert [row[1] for row in rows] == ["MPyC", "pdmm", "tree"] * 2
+    assert all(float(row[header.index("error")]) < 1e-9 for row in rows)
+
+
+@linux
+def test_the_bare_exchange_runs_beside_a_real_one():
+    _, (work, frame, _, _, ratio) = parts.round_cost(1, widths=(1000,), peers=3)
+    assert (work, frame[:3]) == ("average, 3 peers × 1,000 values", "8.0") and float(ratio) > 0
+
+
+def test_a_wrong_answer_stops_the_benchmark(tmp_path):
+    prepared = Work("average", 3, 4).write(tmp_path)
+    with pytest.raises(NotConvergedError, match="off by"):
+        prepared.checked_error("someone", prepared.answer + 2e-9)
+
+
+def test_the_large_simulation_counts_as_the_node_by_node_one_does():
+    graph, rng, sizes = geometric(30), np.random.default_rng(1), []
+    cost, plan = large.pdmm_cost(graph, rng), large._plan(graph, "pdmm")
+    simulator = Simulator(graph, rng, lambda *event: sizes.append(large._frame_bytes(event[2])))
+    solved = simulator.run(
+        [solve_synchronously(n, plan, Average(rng.normal(size=10)), {}) for n in simulator.nodes]
+    )
+    assert cost.hops == pytest.approx(1 + solved[0].rounds + graph.tree.depth, abs=3)
+    assert cost.bytes_a_peer == pytest.approx(sum(sizes) / graph.size, rel=0.05)
+    assert max(cost.error, large.tree_cost(graph, rng).error) < 1e-9

@@ -1,0 +1,80 @@
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from coordinator_free.protocols.node import Message
+from peer.link import wire
+from tests.fuzz.frames import decode_everything
+
+counters = st.integers(0, 2**32 - 1)
+frames = st.tuples(
+    st.integers(wire.OPEN, wire.SEALED),
+    counters,
+    counters,
+    st.binary(min_size=16, max_size=16),
+    st.binary(max_size=200),
+)
+plain_values = st.recursive(
+    st.none() | st.integers(-(2**63), 2**63) | st.text(max_size=5) | st.binary(max_size=16),
+    lambda inner: st.lists(inner, max_size=6) | st.dictionaries(st.text(max_size=3), inner),
+    max_leaves=10,
+)
+
+
+def encoded(kind, sequence, acknowledged, tag, body):
+    return wire.join_frame(wire.frame_head(kind, sequence, acknowledged), tag, body)
+
+
+@given(frames)
+def test_a_frame_is_plain_msgpack_and_decodes_to_itself(fields):
+    assert msgpack.unpackb(encoded(*fields)) == list(fields)
+    assert wire.decode_frame(encoded(*fields)) == fields
+
+
+@given(frames, st.data())
+def test_a_frame_cut_short_or_lengthened_is_refused(fields, data):
+    whole = encoded(*fields)
+    for damaged in (whole[: data.draw(st.integers(0, len(whole) - 1))], whole + b"\0"):
+        with pytest.raises(wire.WireError):
+            wire.decode_frame(damaged)
+
+
+@given(st.binary(max_size=80) | plain_values.map(msgpack.packb) | frames.map(lambda f: encoded(*f)))
+def test_any_bytes_decode_faithfully_or_raise_a_wire_error(data):
+    assert decode_everything(data) <= {"frame", "message", "fields"}
+
+
+@given(st.lists(st.floats()), plain_values)
+def test_a_message_carries_raw_little_endian_doubles(numbers, note):
+    values = np.array(numbers, dtype=">f8")
+    body = wire.encode_message(Message("x", 1, 2, values, note))
+    assert msgpack.unpackb(body)[3] == values.astype("<f8").tobytes()
+    decoded = wire.decode_message(body)
+    assert decoded.values.tobytes() == values.astype("<f8").tobytes()
+    assert decoded.note == note
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        b"\x91" * 5000 + b"\xc0",  # deep nesting
+        b"\xdd\xff\xff\xff\xff",  # a list that claims four billion items
+        b"\xc6\xff\xff\xff\xff",  # bytes that claim four gigabytes
+        msgpack.packb(["x", 1, 1, b"seven!!", None, None]),
+        msgpack.packb(["x", 1, 1, b"", msgpack.ExtType(1, b"pickle"), None]),
+    ],
+)
+def test_a_message_past_the_limits_is_refused(body):
+    with pytest.raises(wire.WireError):
+        wire.decode_message(body)
+
+
+@pytest.mark.parametrize(
+    ("kind", "limit"), [(wire.OPEN, wire.MAX_HANDSHAKE_BODY), (wire.PLAIN, wire.MAX_BODY)]
+)
+def test_a_frame_may_reach_its_size_limit_and_not_pass_it(kind, limit):
+    assert len(wire.decode_frame(encoded(kind, 1, 0, bytes(16), bytes(limit))).body) == limit
+    with pytest.raises(wire.WireError):
+        wire.decode_frame(encoded(kind, 1, 0, bytes(16), bytes(limit + 1)))

@@ -1,0 +1,55 @@
+import pytest
+
+from coordinator_free.errors import InputError
+from coordinator_free.job import Job
+from peer.job_file import Options, write_job
+
+JOB = """
+task = "logistic"
+target = "num"
+threshold = 0
+leak-bits = 1e-8
+missing = -9
+
+[levels]
+cp = [1, 2, 3, 4]
+
+[sites.zurich]
+decimal = ","
+"""
+
+
+@pytest.fixture
+def path(tmp_path):
+    (tmp_path / "job.toml").write_text(JOB)
+    return tmp_path / "job.toml"
+
+
+def test_flags_override_the_file_and_sites_have_their_own_reading(path):
+    options = Options.gather("logistic", path, {"threshold": 1.0, "optimizer": None})
+    job = options.job()
+    assert (job.threshold, job.settings.leak_bits, job.levels) == (1, 1e-8, {"cp": tuple("1234")})
+    assert (options.reading("zurich").decimal, options.reading("bern").decimal) == (",", None)
+    assert options.reading("bern").missing == ("-9",)
+
+
+def test_a_written_job_reads_back_the_same(path):
+    job = Job.from_options({"task": "lstsq", "target": 'a "b"\\', "levels": {"x.y": ["1", "ü"]}})
+    write_job(path.with_name("copy.toml"), job)
+    assert Options.gather(None, path.with_name("copy.toml"), {}).job() == job
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("target", "traget", "no option 'traget'"),
+        ("logistic", "lstsq", "is for the task 'lstsq'"),
+        ("decimal", "alpha", "no option 'alpha' for site 'zurich'"),
+        ("threshold = 0", 'threshold = "high"', "--threshold cannot be 'high'"),
+        ("[1, 2, 3, 4]", "4", "--levels cannot be 4"),
+    ],
+)
+def test_a_mistake_in_a_job_file_is_named(path, old, new, message):
+    path.write_text(JOB.replace(old, new))
+    with pytest.raises(InputError, match=message):
+        Options.gather("logistic", path, {}).job()
