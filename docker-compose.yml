@@ -11,6 +11,7 @@ x-confined: &confined
   image: "${SUBPERT_IMAGE:-subpert-cluster:0.1.0}"
   pull_policy: never
   entrypoint: [python, -m, deploy.cluster.inside]
+  dns: [127.0.0.1]
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]

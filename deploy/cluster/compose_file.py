@@ -52,6 +52,8 @@ def compose_text(plan: Plan, extras: Sequence[str]) -> str:
         # Only setup builds, so no two builds race for the tag, and nobody looks for it online.
         "pull_policy": "never",
         "entrypoint": ["python", "-m", "deploy.cluster.inside"],
+        # Docker would ask the host's name server for a peer that has ended, and be slow about it.
+        "dns": ["127.0.0.1"],
         "read_only": True,
         "tmpfs": ["/tmp"],
         "cap_drop": ["ALL"],

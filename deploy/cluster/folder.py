@@ -82,7 +82,7 @@ def requirements(cluster: Path) -> list[str]:
 def _needs(extras: Sequence[str]) -> list[str]:
     needs = []
     for requirement in metadata.requires("subpert") or ():
-        match = re.fullmatch(r"(.*); extra == ['\"](.*)['\"]", requirement)
+        match = re.fullmatch(r"(.*)(?:;| and) extra == ['\"](.*)['\"]", requirement)
         if not match or match[2] in extras:
             needs.append(match[1] if match else requirement)
     return needs

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from coordinator_free.errors import SubpertError
 from peer.text import paragraph
 
+INTERRUPTED = 128 + signal.SIGINT
+
 
 def run_script(script: Callable[[], object]) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -16,4 +18,4 @@ def run_script(script: Callable[[], object]) -> None:
         print(paragraph("error", str(error)), file=sys.stderr)
         sys.exit(error.status)
     except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
+        sys.exit(INTERRUPTED)

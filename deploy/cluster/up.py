@@ -13,7 +13,7 @@ from deploy.cluster import engine
 from deploy.cluster.base import cluster_argument, local_base, wheels_option
 from deploy.cluster.compose_file import BASE_VARIABLE, DEFAULT_BASE, FILE_NAME
 from deploy.cluster.plan import OUT, REPORT, SETUP
-from deploy.cluster.script import run_script
+from deploy.cluster.script import INTERRUPTED, run_script
 from deploy.launcher.launch import EVIDENCE
 from peer.commands.options import PATH
 from peer.files import prepare_folder
@@ -57,6 +57,8 @@ def up(cluster: Path, out: Path | None, no_pull: bool, wheels: Path | None) -> N
         if out and not status:
             source = f"{project.container(REPORT)}:{OUT}/."
             engine.output_of("docker", "cp", source, out.absolute(), seconds=_SLOW_SECONDS)
+    except KeyboardInterrupt:
+        status = INTERRUPTED
     finally:
         project.remove()
     sys.exit(status)

@@ -59,20 +59,27 @@ def _await_success(plan: Plan) -> None:
             deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
         time.sleep(board.POLL_SECONDS)
 
-    # One peer's failure gives the others status 3, so any other ending is the cause.
-    failures = [status for status in ended.values() if status != 0]
-    if failures:
-        cause = min(failures, key=lambda status: status == NetworkError.status)
-        labels = [
-            service if service == name else f"{service} ({name})"
-            for service, name in zip(plan.services, plan.names, strict=True)
-            if ended.get(service, 0) == cause
-        ]
-        how = f"ended with status {cause}" if cause else "died, or was stopped"
-        raise shared_error(
-            cause or NetworkError.status,
-            f"there is no result: {listing(labels)} {how}\nThe peers' own output says more.",
-        )
+    if any(status != 0 for status in ended.values()):
+        raise _failure(plan, ended)
+
+
+def _failure(plan: Plan, ended: dict[str, int | None]) -> SubpertError:
+    """One peer's failure gives the others status 3, so any other ending is the cause."""
+    lost = NetworkError.status
+    cause = min((status for status in ended.values() if status != 0), key=lambda s: s == lost)
+    culprits = [service for service in ended if ended[service] == cause]
+    how = f"ended with status {cause}" if cause else "died, or was stopped"
+    if cause == lost and (frozen := set(plan.services) - set(ended)):
+        culprits, how = list(frozen), "stopped answering"
+    labels = [
+        service if service == name else f"{service} ({name})"
+        for service, name in zip(plan.services, plan.names, strict=True)
+        if service in culprits
+    ]
+    return shared_error(
+        cause or lost,
+        f"there is no result: {listing(labels)} {how}\nThe peers' own output says more.",
+    )
 
 
 def _common_result(plan: Plan) -> Result:

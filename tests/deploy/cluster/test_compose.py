@@ -45,7 +45,8 @@ def test_committed_files_are_what_compose_writes(tmp_path):
     write(tmp_path / "new", "average", "--seed", 1, "--edges", tmp_path / "edges")
     for name in ("docker-compose.yml", ".dockerignore"):
         assert (tmp_path / "new" / name).read_text() == (ROOT / name).read_text()
-    assert sorted(requirements(tmp_path / "new")) == sorted(requirements(ROOT))
+    installed = requirements(tmp_path / "new")
+    assert sorted(installed) == sorted(requirements(ROOT)), "run `pip install -e .` again"
 
 
 def test_one_service_builds_the_image_and_none_pulls_it(tmp_path):

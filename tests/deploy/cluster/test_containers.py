@@ -56,14 +56,16 @@ def images(tmp_path_factory):
     # Workers take turns, or one would remove layers that another is building on.
     with (tmp_path_factory.getbasetemp().parent / "docker.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        earlier = run("docker", "images", "--format", "{{.Repository}}:{{.Tag}}").stdout.split()
+        untagged = ["docker", "images", "-q", "-f", "dangling=true", "-f", "label=app=subpert"]
+        earlier = run("docker", "images", "--format", "{{.ID}} {{.Repository}}:{{.Tag}}").stdout
         base, image = local_base(ROOT), f"subpert-test:{os.urandom(4).hex()}"
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("SUBPERT_BASE", base)
             patch.setenv("SUBPERT_IMAGE", image)
             patch.setenv("SUBPERT_NO_PULL", "1")
             yield
-        run("docker", "rmi", image, *([] if base in earlier else [base]), check=False)
+        made = [image, *run(*untagged).stdout.split(), base]
+        run("docker", "rmi", *(name for name in made if name not in earlier), check=False)
 
 
 class Cluster:
