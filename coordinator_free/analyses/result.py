@@ -73,7 +73,7 @@ class Result:
     leak_bits: float = 0.0
 
     def as_json(self) -> dict[str, Any]:
-        """The fields that apply, without `array` and `notes`, and with None for NaN and infinity."""
+        """The fields that apply, but not `array` or `notes`, with None for NaN and infinity."""
         present = {name: getattr(self, name) for name in _JSON_FIELDS}
         plain = {name: _plain(value) for name, value in present.items() if value is not None}
         return plain | {"converged": True}

@@ -60,15 +60,15 @@ class Processes:
             process.wait()
 
     def spawn(self, name, *arguments, cwd=None, **more):
-        with (self.folder / f"{name}.out").open("w") as out:
-            with (self.folder / f"{name}.err").open("w") as err:
-                self.processes[name] = subprocess.Popen(
-                    [*SUBPERT, *map(str, arguments)],
-                    stdout=out,
-                    stderr=err,
-                    cwd=cwd or self.folder,
-                    **more,
-                )
+        out, err = (self.folder / f"{name}.{stream}" for stream in ("out", "err"))
+        with out.open("w") as stdout, err.open("w") as stderr:
+            self.processes[name] = subprocess.Popen(
+                [*SUBPERT, *map(str, arguments)],
+                stdout=stdout,
+                stderr=stderr,
+                cwd=cwd or self.folder,
+                **more,
+            )
         return self.processes[name]
 
     def stderr(self, name):
