@@ -8,7 +8,7 @@ demo: .venv/demo-ready
 	$(BIN)/subpert demo
 
 test: .venv/dev-ready
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist loadgroup
 
 cluster: .venv/demo-ready
 	$(BIN)/python -m deploy.cluster.up

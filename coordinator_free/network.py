@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coordinator_free.arrays import Vector
-from coordinator_free.errors import InputError, JobError, NotConvergedError
+from coordinator_free.errors import InputError, JobError
 from coordinator_free.noise import deviation_for, leak_bits_at
 from coordinator_free.optimization.problems import Average, LocalProblem
 from coordinator_free.optimization.steps import choose_steps
@@ -72,7 +72,7 @@ class Network:
                 "Check this site's data, or change their units."
             )
         # Marks are 0 or 1 whatever the data, so a variance chosen for the data does not suit them.
-        settings = replace(self._untuned(), noise_variance=None)
+        settings = replace(self._auxiliary(), noise_variance=None)
         return agree_on_bounds(sizes, lambda marks: self._whole_sum(marks, 1.0, label, settings))
 
     def count(self, counts: ArrayLike, label: str, bound: float | None = None) -> Vector:
@@ -80,21 +80,26 @@ class Network:
         values = np.asarray(counts, dtype=float).ravel()
         if bound is None:
             bound = self.bounds(values.max(), f"scale of {label}")[0]
-        return self._whole_sum(values, bound, label, self._untuned())
+        return self._whole_sum(values, bound, label, self._auxiliary())
 
     def total(
-        self, values: ArrayLike, label: str, bounds: ArrayLike | None = None, *, tuned: bool = True
+        self,
+        values: ArrayLike,
+        label: str,
+        bounds: ArrayLike | None = None,
+        *,
+        auxiliary: bool = False,
     ) -> Estimate:
         """Sums of a private vector.
 
         `bounds` is public: one for all entries or one for each, where 0 promises a zero at every
-        peer. Without it, one for each is agreed first. `tuned=False` ignores the user's penalty,
-        theta and tolerance, for sums that only prepare the solve which those were meant for.
+        peer. Without it, one for each is agreed first. An `auxiliary` sum only prepares or
+        refines the main solve. Like scales and counts it goes by the tree, whatever the optimizer.
         """
         vector = np.asarray(values, dtype=float).ravel()
         if bounds is None:
             bounds = self.bounds(vector, f"scale of {label}")
-        settings = self.settings if tuned else self._untuned()
+        settings = self._auxiliary() if auxiliary else self.settings
         return self._sum(vector, self._plan(label, len(vector), bounds, settings), bounds)
 
     def agree(self, values: ArrayLike) -> Vector:
@@ -135,8 +140,11 @@ class Network:
         self._check_offsets(solved, offsets, slack=1e3 * error)
         return Estimate(solved.x.copy(), error)
 
-    def _untuned(self) -> Settings:
-        return replace(self.settings, penalty=None, theta=None, tolerance=None)
+    def _auxiliary(self) -> Settings:
+        chosen = self.settings
+        return Settings(
+            optimizer="tree", leak_bits=chosen.leak_bits, noise_variance=chosen.noise_variance
+        )
 
     def _next_step(self) -> int:
         self._step += 1
@@ -184,17 +192,9 @@ class Network:
 
     def _whole_sum(self, values: Vector, bound: float, label: str, settings: Settings) -> Vector:
         plan = self._plan(label, len(values), bound, settings)
-        allowed = 0.1 / (self.size * float(plan.unit[0]))
-        if plan.rounding_error(self.node.graph) > 3 * allowed:
+        if self.size * plan.rounding_error(self.node.graph) * plan.unit[0] > 0.4:
             raise _too_much_noise(label, float(plan.noise[0] / plan.scale[0]))
-        total = self._sum(values, replace(plan, tolerance=allowed), bound).value
-        whole: Vector = np.rint(total) + 0.0  # adding zero turns −0 into 0
-        if np.max(np.abs(total - whole)) > 0.3:
-            raise NotConvergedError(
-                f"the sums for {label!r} should be whole numbers and are not\n"
-                "Use less noise, or --optimizer tree."
-            )
-        return whole
+        return np.rint(self._sum(values, plan, bound).value) + 0.0  # adding zero turns −0 into 0
 
     def _sum(self, values: Vector, plan: Plan, bounds: ArrayLike) -> Estimate:
         if self.on_input:

@@ -1,5 +1,6 @@
 """The `subpert` command. A subcommand is imported only when it runs, so that a peer starts fast."""
 
+import gc
 import os
 import signal
 import sys
@@ -34,7 +35,12 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _MODULES:
             return None
-        command: click.Command = getattr(import_module(_MODULES[cmd_name]), cmd_name)
+        gc.disable()  # importing makes no garbage, and looking for some takes a tenth of its time
+        try:
+            command: click.Command = getattr(import_module(_MODULES[cmd_name]), cmd_name)
+        finally:
+            gc.freeze()
+            gc.enable()
         return command
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 from coordinator_free.analyses.result import Result
 from coordinator_free.analyses.run import run_analysis
 from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError
+from coordinator_free.graphs.graph import Graph
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.protocols.terms import COLUMNS, SHAPE
@@ -77,8 +79,15 @@ class Work:
         return run_analysis(network, job, rows, tell)
 
 
+def preload(job: Job, graph: Graph, index: int) -> None:
+    """One peer computes the p values. Its slow import is better made before all wait for it."""
+    if (job.task, job.method, index) == ("lstsq", "summaries", graph.tree.root):
+        import_module("scipy.special")
+
+
 def run_peer(site: Site, job: Job, data: Data, events: Events) -> Result:
     work = Work(job, data, events)
+    preload(job, site.roster.graph, site.index)
     with Session(site, job.settings, events) as session:
         result = work.perform(session.network, session.check)
     return replace(

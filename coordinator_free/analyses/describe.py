@@ -108,7 +108,7 @@ def _pool(
 ) -> _Pooled:
     counts = np.maximum(np.diag(pairs), 1.0)
     own_sums = np.diag(moments.about(np.zeros(len(counts)))[0])
-    centre = network.total(own_sums, "column sums", bounds[1:], tuned=False).value / counts
+    centre = network.total(own_sums, "column sums", bounds[1:], auxiliary=True).value / counts
     for _ in range(_MOST_PASSES):
         pooled = _pool_about(network, moments, centre, pairs, gaps, bounds[0])
         # Where the centre missed the mean by more than the spread, a better one gains digits.

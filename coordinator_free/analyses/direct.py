@@ -126,7 +126,7 @@ def _standardise(network: Network, survey: Survey, needs_variation: bool) -> _St
         limits = np.outer(roots[intercept:-1], roots[intercept:-1])
         parts.append((upper(features.T @ features), upper(limits)))
     own, bounds = (np.concatenate(side) for side in zip(*parts, strict=True))
-    total = network.total(own, "column squares", bounds, tuned=False)
+    total = network.total(own, "column squares", bounds, auxiliary=True)
     (squares, sums, products), (square_errors, sum_errors, _) = (
         np.split(flat, [len(roots), 2 * len(roots)]) for flat in total
     )

@@ -66,7 +66,7 @@ def refined_gram(network: Network, survey: Survey, basis: Matrix, sharp: bool = 
     bounds = np.ones_like(own)
     if sharp:
         bounds[:-1, -1] = network.bounds(np.abs(own[:-1, -1]).max(), "scale of residuals")
-    total = network.total(upper(own), "refined cross products", upper(bounds), tuned=False)
+    total = network.total(upper(own), "refined cross products", upper(bounds), auxiliary=True)
     return Gram(basis, symmetric(total.value, len(own)), symmetric(total.error, len(own)))
 
 

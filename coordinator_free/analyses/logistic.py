@@ -106,7 +106,7 @@ def _evaluate(
     parts = [upper(curvature), gradient, np.array([min(deviance, ceiling)])]
     counts = [len(part) for part in parts]
     bounds = np.repeat([*limits, ceiling], counts)
-    total = network.total(np.concatenate(parts), "Newton step", bounds, tuned=not tight)
+    total = network.total(np.concatenate(parts), "Newton step", bounds, auxiliary=tight)
     (entries, gradient, deviances), errors = (split(part, counts) for part in total)
 
     error = symmetric(errors[0], len(basis))

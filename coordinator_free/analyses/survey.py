@@ -62,7 +62,7 @@ def survey(network: Network, job: Job, design: Design, tell: Callable[[str], Non
     squares = sums.copy()
     if design.intercept and numeric.any():
         own = scan.sums[numeric]
-        sums[numeric] = network.total(own, "column sums", first[1:], tuned=False).value
+        sums[numeric] = network.total(own, "column sums", first[1:], auxiliary=True).value
     centre = sums / rows if design.intercept else np.zeros(len(sums))
     if job.task == "logistic":  # so that least squares is the first Newton step
         centre[-1], squares[-1] = 0.5, rows / 4

@@ -40,7 +40,7 @@ def solve_synchronously(
             heard[neighbour] = message.values
             windows.append(message.note)
         optimizer.absorb(x, pulls)
-        pulls /= len(neighbours)
+        pulls *= 1 / len(neighbours)
         error = monitor.advance(monitor.residual(x, last_x, pulls), windows, number)
         if error is not None:
             return Solved(x, error, number, heard)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from peer.link import wire
 
 _GREETING_SIZE = 64
-_LONG, _COMMAND = 2, 4
+_MORE, _LONG, _COMMAND = 1, 2, 4
 
 
 class FrameStream:
@@ -15,6 +15,7 @@ class FrameStream:
     def __init__(self) -> None:
         self._bytes = bytearray()
         self._greeted = self._lost = False
+        self._header = b""
 
     def feed(self, data: bytes) -> Iterator[wire.Frame]:
         """The frames that these bytes complete. Anything else is passed over."""
@@ -37,6 +38,7 @@ class FrameStream:
                 return
             body = bytes(pending[start : start + length])
             del pending[: start + length]
-            if not flags & _COMMAND:
+            header, self._header = self._header, body if flags & _MORE else b""
+            if not flags & (_COMMAND | _MORE):
                 with suppress(wire.WireError):
-                    yield wire.decode_frame(body)
+                    yield wire.decode_frame(header, body) if header else wire.decode_frame(body)

@@ -32,15 +32,11 @@ class Run(NamedTuple):
 
 def run_subpert(prepared: Prepared, optimizer: str) -> Run:
     task = prepared.work.task
-    with tempfile.TemporaryDirectory() as out:
-        command = [*SUBPERT, "launch", task, *map(str, prepared.files), "--seed", str(SEED)]
-        command += ["--optimizer", optimizer, "--timeout", "300", "--out", out]
-        seconds = _time_processes([command + (["--target", "y"] if task == "lstsq" else [])])
-        report = json.loads(Path(out, "result.json").read_text())
-        if task == "average":
-            found = np.load(report["result_file"])
-        else:
-            found = np.array([report["result"].pop("intercept"), *report["result"].values()])
+    command = [*SUBPERT, "launch", task, *map(str, prepared.files), "--seed", str(SEED), "--json"]
+    command += ["--optimizer", optimizer, "--timeout", "300"]
+    seconds, output = _time_processes([command + (["--target", "y"] if task == "lstsq" else [])])
+    report = json.loads(output)
+    found = np.array(report["array"] if task == "average" else list(report["result"].values()))
     return Run(
         seconds,
         report["protocol_seconds"],
@@ -58,7 +54,7 @@ def run_mpyc(prepared: Prepared) -> Run:
         outs = [folder / f"{index}.npy" for index in range(len(parties))]
         script = [sys.executable, "-P", str(Path(__file__).with_name("mpyc_party.py"))]
         flags = ["--no-prss", "--no-log", *parties, "-I"]
-        seconds = _time_processes(
+        seconds, _ = _time_processes(
             [
                 [*script, prepared.work.task, str(file), str(out), *flags, str(index)]
                 for index, (file, out) in enumerate(zip(prepared.files, outs, strict=True))
@@ -78,7 +74,8 @@ def reserved_port(stack: ExitStack) -> Address:
     return Address(*holder.getsockname())
 
 
-def _time_processes(commands: list[list[str]]) -> float:
+def _time_processes(commands: list[list[str]]) -> tuple[float, bytes]:
+    """How long they took side by side, and what the last one printed."""
     processes: list[subprocess.Popen[bytes]] = []
     with tempfile.TemporaryFile() as log:
         started = time.monotonic()
@@ -87,12 +84,14 @@ def _time_processes(commands: list[list[str]]) -> float:
                 processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log))
             for process in processes:
                 # Reading to the end notices an exit at once, whereas `wait` would poll for it.
-                process.communicate(timeout=started + _LONGEST_SECONDS - time.monotonic())
+                output, _ = process.communicate(
+                    timeout=started + _LONGEST_SECONDS - time.monotonic()
+                )
                 if process.returncode:
                     log.seek(0)
                     last_words = log.read().decode(errors="replace").strip()[-500:]
                     raise NetworkError(f"a benchmark process failed\n{last_words}")
-            return time.monotonic() - started
+            return time.monotonic() - started, output
         except subprocess.TimeoutExpired:
             raise NetworkError(f"a benchmark ran for over {_LONGEST_SECONDS:g} s") from None
         finally:

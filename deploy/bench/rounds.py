@@ -17,6 +17,7 @@ from deploy.launcher.inputs import Inputs
 from deploy.launcher.launch import Request, launch
 from peer.events import Events
 from peer.job_file import Options
+from peer.link.sockets import keep_freed_memory
 from peer.link.switchboard import dials
 
 _TIMEOUT = 300.0
@@ -50,6 +51,7 @@ def bare_round_seconds(graph: Graph, values: int, rounds: int) -> float:
 def _exchange(
     graph: Graph, size: int, rounds: int, index: int, line: Line, await_order: Callable[[], Any]
 ) -> None:
+    keep_freed_memory()
     context = zmq.Context()
     router = context.socket(zmq.ROUTER)
     line.say("ready", router.bind_to_random_port("tcp://127.0.0.1"))

@@ -12,15 +12,17 @@ import numpy as np
 from coordinator_free.analyses.result import Result
 from coordinator_free.errors import NetworkError
 from coordinator_free.graphs.graph import Edge, Graph
+from coordinator_free.optimization.steps import choose_steps
 from coordinator_free.protocols.node import Progress
 from deploy.launcher.children import Child, Children
 from deploy.launcher.inputs import Inputs, Truth
-from deploy.launcher.roles import be_peer, be_tap
+from deploy.launcher.roles import KEY_FILE, be_peer, be_tap
 from deploy.tap import capture
 from peer import view
 from peer.events import Events
-from peer.files import prepare_folder
-from peer.identity.keys import Card
+from peer.files import explained_write, prepare_folder
+from peer.identity.address import Address
+from peer.identity.keys import Card, new_identity
 from peer.identity.roster import Roster
 from peer.job_file import write_job
 from peer.link.listening import allow_many_files
@@ -30,13 +32,7 @@ from peer.text import listing
 #: What a launch leaves for `subpert audit`: public files, and what the adversary holds.
 EVIDENCE = ("network.toml", "job.toml", "captures", "corrupt")
 #: Every peer needs these, and imports them late. Loading them before the fork does it once.
-_PRELOADED = (
-    "cryptography.hazmat.primitives.serialization",
-    "cryptography.x509",
-    "encodings.utf_8_sig",
-    "heapq",
-    "tomli_w",
-)
+_PRELOADED = ("encodings.utf_8_sig", "heapq")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,19 +68,21 @@ def launch(request: Request, scratch: Path, evidence: Path, events: Events) -> L
     allow_many_files()
     for module in _PRELOADED:
         import_module(module)
+    # Both are cached, and so worked out once for all children.
+    _ = request.graph.tree, choose_steps(request.graph, request.inputs.job.settings, None)
 
     with Children(scratch) as children:
         peers = [
-            children.start(name, partial(be_peer, name, folder))
+            children.start(name, partial(be_peer, request.graph, request.inputs.job, name, folder))
             for name, folder in zip(names, folders, strict=True)
         ]
         tap = request.taps and children.start("the tap", partial(be_tap, len(request.taps)))
         ready = dict(children.listen(children.all, "ready", request.timeout))
-        shares, truth = request.inputs.prepare(folders, request.seed, events.tell)
 
-        cards = (Card.read(f / f"{name}.card") for name, f in zip(names, folders, strict=True))
-        roster = Roster(tuple(cards), request.graph)
-        roster.write(scratch / "network.toml")
+        addresses = [Address(*ready[child][1]) for child in peers]
+        roster = Roster(tuple(map(_make_key, names, addresses, folders)), request.graph)
+        cards = [[*card.address, card.certificate.hex()] for card in roster.cards]
+        shares, truth = request.inputs.prepare(folders, request.seed, events.tell)
         via: list[dict[str, str]] = [{} for _ in names]
         if tap:
             for (dialler, listener), relay in zip(request.taps, ready[tap][1], strict=True):
@@ -92,15 +90,11 @@ def launch(request: Request, scratch: Path, evidence: Path, events: Events) -> L
             tap.order(_tap_orders(request.taps, roster, evidence / "captures"))
         if request.corrupt:
             prepare_folder(evidence / "corrupt", [])
-        if evidence != scratch:
-            roster.write(evidence / "network.toml")
-        write_job(evidence / "job.toml", request.inputs.job)
 
         for index, (child, share) in enumerate(zip(peers, shares, strict=True)):
             view_path = evidence / "corrupt" / f"{child.name}{view.SUFFIX}"
             order = {
-                "network": str(scratch / "network.toml"),
-                "job": request.inputs.job.options(),
+                "cards": cards,
                 "file": str(share.path),
                 "reading": asdict(share.reading),
                 "via": via[index],
@@ -108,8 +102,20 @@ def launch(request: Request, scratch: Path, evidence: Path, events: Events) -> L
                 "view": str(view_path) if index in request.corrupt else None,
             }
             child.order(order)
+        roster.write(evidence / "network.toml")
+        write_job(evidence / "job.toml", request.inputs.job)
         array_path = folders[request.graph.tree.root] / "result.npy"
         return replace(_gather(children, peers, array_path, events), truth=truth)
+
+
+def _make_key(name: str, address: Address, folder: Path) -> Card:
+    """It lasts for one launch, in a private folder, so it is not worth waiting for the disk."""
+    card, key_file = new_identity(name, address)
+    with explained_write(folder):
+        folder.mkdir(mode=0o700)
+        (folder / KEY_FILE).touch(mode=0o600)
+        (folder / KEY_FILE).write_bytes(key_file)
+    return card
 
 
 def _tap_orders(taps: Sequence[Edge], roster: Roster, folder: Path) -> list[list[Any]]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from coordinator_free.graphs.graph import Graph
 from coordinator_free.job import Job
 from coordinator_free.protocols.node import Progress
 from deploy.launcher.children import Line
@@ -18,25 +19,35 @@ from deploy.tap.capture import CaptureWriter
 from peer.events import Events
 from peer.files import explained_write
 from peer.identity.address import Address
-from peer.identity.keys import Key, make_key
+from peer.identity.keys import Card, Key
 from peer.identity.roster import Roster
 from peer.link.listening import allow_many_files, free_port
 from peer.site import Site
 from peer.tables import ReadOptions
-from peer.work import open_data, run_peer
+from peer.work import open_data, preload, run_peer
 
+KEY_FILE = "peer.key"
 _BATCH_SECONDS = 0.1
 
 
-def be_peer(name: str, folder: Path, line: Line, await_order: Callable[[], Any]) -> None:
-    """Make a key, then run exactly what `subpert peer` runs."""
+def be_peer(
+    graph: Graph, job: Job, name: str, folder: Path, line: Line, await_order: Callable[[], Any]
+) -> None:
+    """Take a port, then run exactly what `subpert peer` runs.
+
+    The public graph and job come with the fork, so that no peer spends time on parsing them.
+    """
     listener, address = free_port()
-    make_key(name, address, folder)
-    line.say("ready")
+    line.say("ready", address)
+    preload(job, graph, graph.names.index(name))
     order = await_order()
+    cards = {
+        other: Card(other, Address(host, port), bytes.fromhex(certificate))
+        for other, (host, port, certificate) in zip(graph.names, order["cards"], strict=True)
+    }
     site = Site(
-        roster=Roster.read(Path(order["network"])),
-        key=Key.read(folder / f"{name}.key"),
+        roster=Roster(tuple(cards.values()), graph),
+        key=Key(folder / KEY_FILE, name, cards[name].certificate),
         listen=listener,
         via={other: Address.parse(relay) for other, relay in order["via"].items()},
         timeout=order["timeout"],
@@ -44,7 +55,7 @@ def be_peer(name: str, folder: Path, line: Line, await_order: Callable[[], Any])
     )
     events = _Forwarded(line, speaks_for_all=site.index == site.roster.graph.tree.root)
     data = open_data(Path(order["file"]), ReadOptions(**order["reading"]))
-    result = run_peer(site, Job.from_options(order["job"]), data, events)
+    result = run_peer(site, job, data, events)
     finished = time.monotonic()
     events.flush()
 

@@ -13,6 +13,7 @@ from coordinator_free.settings import OPTIMIZERS, SCHEDULES
 from peer.job_file import Options
 
 Command = TypeVar("Command", bound=Callable[..., Any])
+_Split = Callable[[str, str], tuple[str, str, str]]
 
 # The readers check paths themselves, and say more than click would.
 PATH = click.Path(path_type=Path, readable=False)
@@ -93,10 +94,12 @@ def gather_options(task: str, flags: dict[str, Any]) -> Options:
     return Options.gather(task, flags["job"], given | {"job": None})
 
 
-def split_pairs(option: str, form: str, texts: tuple[str, ...]) -> dict[str, str]:
+def split_pairs(
+    option: str, form: str, texts: tuple[str, ...], split: _Split = str.partition
+) -> dict[str, str]:
     pairs = {}
     for text in texts:
-        name, equals, value = (part.strip() for part in text.partition("="))
+        name, equals, value = (part.strip() for part in split(text, "="))
         if not (name and equals) or name in pairs:
             raise InputError(f"{option} cannot be {text!r}\nWrite {form}, once for each name.")
         pairs[name] = value

@@ -81,7 +81,7 @@ def peer(
     """
     options = gather_options(task, flags)
     job = options.job()
-    relays = split_pairs("--via", "NAME=HOST:PORT", via)
+    relays = split_pairs("--via", "NAME=HOST:PORT", via, str.rpartition)
     site = Site(
         roster=Roster.read(network),
         key=Key.read(key),

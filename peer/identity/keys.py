@@ -105,12 +105,20 @@ class Key:
 
 def make_key(name: str, address: Address, folder: Path) -> Card:
     """Write NAME.key and NAME.card into the folder."""
+    prepare_folder(folder, [f"{check_name(name)}.key", f"{name}.card"])
+    card, key_file = new_identity(name, address)
+    write_file(folder / f"{name}.key", key_file, secret=True)
+    comment = "Public. Send it to whoever makes the network file."
+    write_file(folder / f"{name}.card", document_bytes("card", comment, card.entry()))
+    return card
+
+
+def new_identity(name: str, address: Address) -> tuple[Card, bytes]:
+    """A card, and the content of its key file."""
     from cryptography import x509
     from cryptography.hazmat.primitives import serialization
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-    check_name(name)
-    prepare_folder(folder, [f"{name}.key", f"{name}.card"])
     secret = Ed25519PrivateKey.from_private_bytes(os.urandom(32))
     # OpenSSL finds a pinned certificate by its subject, so no two may share one.
     subject = x509.Name(
@@ -137,13 +145,4 @@ def make_key(name: str, address: Address, folder: Path) -> Card:
         "certificate": card.entry()["certificate"],
         "private_key": private_key.decode(),
     }
-    write_file(
-        folder / f"{name}.key",
-        document_bytes("key", "Secret. This file never leaves its site.", key),
-        secret=True,
-    )
-    write_file(
-        folder / f"{name}.card",
-        document_bytes("card", "Public. Send it to whoever makes the network file.", card.entry()),
-    )
-    return card
+    return card, document_bytes("key", "Secret. This file never leaves its site.", key)

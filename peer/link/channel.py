@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from peer.link import wire
 from peer.link.tls import Tls
-from peer.link.wire import Buffer, Frame, WireError
+from peer.link.wire import Buffer, Frame, Transmit, WireError
 
 #: The most frames in flight. It keeps ZeroMQ's queues short of their high-water mark.
 WINDOW = 16
@@ -25,7 +25,7 @@ class Channel:
     """
 
     def __init__(self, tls: Tls, send_key: bytes, receive_key: bytes, now: float) -> None:
-        self.transmit: Callable[[bytes], None] = lambda frame: None
+        self.transmit: Transmit = lambda *parts: None
         #: Whole messages, in order, for the owner to take.
         self.deliver: Callable[[Buffer], None] = lambda message: None
         self.bytes_sent = 0
@@ -52,14 +52,22 @@ class Channel:
     def has_backlog(self) -> bool:
         return len(self._outbox) > WINDOW
 
-    def send(self, message: bytes, sealed: bool) -> None:
+    def send(self, message: bytes, sealed: bool) -> bool:
+        """Whether frames are now held back until earlier ones are acknowledged."""
+        kind = wire.SEALED if sealed else wire.PLAIN
         body: Buffer = self._tls.seal(message) if sealed else message
+        if len(body) <= wire.MAX_BODY and len(self._outbox) < WINDOW:  # nearly always
+            self._outbox.append((kind, body))
+            self._sent += 1
+            self._put(kind, self._sent, body)
+            return False
+        body = memoryview(body)
         while len(body) > wire.MAX_BODY:
-            body = memoryview(body)
             self._outbox.append((wire.PIECE, body[: wire.MAX_BODY]))
             body = body[wire.MAX_BODY :]
-        self._outbox.append((wire.SEALED if sealed else wire.PLAIN, body))
+        self._outbox.append((kind, body))
         self._fill_window()
+        return self.has_backlog
 
     def is_fresh_status(self, frame: Frame) -> bool:
         """Whether the neighbour made this just now, so that its connection can be trusted."""
@@ -79,7 +87,10 @@ class Channel:
             self._received = sequence
             if sequence - self._reported >= WINDOW // 2:
                 self.report()
-            self._take_body(kind, body)
+            if kind == wire.PLAIN and not self._pieces:
+                self.deliver(body)
+            else:
+                self._take_body(kind, body)
         elif sequence > self._received:
             self._suspects_loss = True
 
@@ -164,6 +175,9 @@ class Channel:
     def _put(self, kind: int, sequence: int, body: Buffer) -> None:
         self._reported = self._received
         head = wire.frame_head(kind, sequence, self._received)
-        frame = wire.join_frame(head, self._make_tag(head, b"", body), body)
-        self.bytes_sent += len(frame)
-        self.transmit(frame)
+        header = wire.frame_header(head, self._make_tag(head, b"", body), body)
+        self.bytes_sent += wire.HEADER_SIZE + len(body)
+        if len(body) < wire.LARGE_BODY:
+            self.transmit(header + body)
+        else:
+            self.transmit(header, body)

@@ -9,7 +9,7 @@ from coordinator_free.protocols.node import Message
 from peer.identity.keys import Card
 from peer.link import wire
 from peer.link.channel import Channel
-from peer.link.wire import Buffer, Frame, WireError
+from peer.link.wire import Buffer, Frame, Transmit, WireError
 from peer.text import printable
 
 _LONGEST_REASON = 2000
@@ -38,7 +38,7 @@ class Link:
         self._timeout = self._shortest_timeout = float(timeout)
         self._fail = fail
 
-    def open(self, channel: Channel, transmit: Callable[[bytes], None]) -> None:
+    def open(self, channel: Channel, transmit: Transmit) -> None:
         self.channel = channel
         channel.transmit, channel.deliver = transmit, self._take_message
         self._say("hello", [self._digest, self._timeout])

@@ -59,7 +59,7 @@ class Probe:
             self._sockets.close()
         return {card: self._finding(j) for j, card in self._cards.items()}
 
-    def from_dialled(self, neighbour: int, data: Buffer, now: float) -> None:
+    def from_dialled(self, neighbour: int, data: Buffer, now: float, body: Buffer = b"") -> None:
         caller = self._callers[neighbour]
         if caller.checked:
             return
@@ -68,7 +68,7 @@ class Probe:
         with suppress(WireError):
             caller.receive(wire.decode_frame(data), now)
 
-    def from_accepted(self, route: bytes, data: Buffer, now: float) -> None:
+    def from_accepted(self, route: bytes, data: Buffer, now: float, body: Buffer = b"") -> None:
         reply = partial(self._sockets.to_accepted, route)
         with suppress(WireError):
             if arrival := self._reception.receive(wire.decode_frame(data), reply, now):

@@ -24,13 +24,23 @@ _Socket = zmq.Socket[bytes]
 _send: Callable[..., object] = zmq.backend.Socket.send
 
 
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each large frame's pages to the system and faulting them in again.
+
+    It raises its thresholds for that to the size of the largest block freed so far.
+    """
+    bytes(2**24)
+
+
 class Receiver(Protocol):
     @property
     def routes(self) -> Container[bytes]: ...
 
-    def from_dialled(self, neighbour: int, data: Buffer, now: float) -> None: ...
+    def from_dialled(
+        self, neighbour: int, data: Buffer, now: float, body: Buffer = b""
+    ) -> None: ...
 
-    def from_accepted(self, route: bytes, data: Buffer, now: float) -> None: ...
+    def from_accepted(self, route: bytes, data: Buffer, now: float, body: Buffer = b"") -> None: ...
 
 
 class Sockets:
@@ -38,6 +48,7 @@ class Sockets:
 
     def __init__(self, listener: socket.socket | None, dialled: Mapping[int, Address]) -> None:
         allow_many_files()
+        keep_freed_memory()
         self._context = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, max(1024, 2 * len(dialled) + 16))
         self._poller = zmq.Poller()
@@ -52,15 +63,20 @@ class Sockets:
             self._listen(listener)
         self._dial_the_unanswered(time.monotonic())
 
-    def to_dialled(self, neighbour: int, frame: bytes) -> None:
+    def to_dialled(self, neighbour: int, frame: bytes, body: Buffer = b"") -> None:
         try:
-            _send(self._dealers[neighbour], frame, _DONT_WAIT, len(frame) < zmq.COPY_THRESHOLD)
+            dealer = self._dealers[neighbour]
+            _send(dealer, frame, _MORE if body else _DONT_WAIT)
         except (zmq.Again, KeyError):
             return
+        if body:
+            _send(dealer, body, _DONT_WAIT, False)
 
-    def to_accepted(self, route: bytes, frame: bytes) -> None:
+    def to_accepted(self, route: bytes, frame: bytes, body: Buffer = b"") -> None:
         _send(self._router, route, _MORE)
-        _send(self._router, frame, _DONT_WAIT, len(frame) < zmq.COPY_THRESHOLD)
+        _send(self._router, frame, _MORE if body else _DONT_WAIT)
+        if body:
+            _send(self._router, body, _DONT_WAIT, False)
 
     def redial(self, neighbour: int) -> None:
         if dealer := self._dealers.pop(neighbour, None):
@@ -96,25 +112,38 @@ class Sockets:
         self._context.term()
 
     def _take(self, source: _Socket, receiver: Receiver, flags: int, now: float) -> bool:
+        """Surplus parts on a trusted connection are taken for frames, and fail their tags."""
         try:
             route = source.recv(flags) if source is self._router else None
-            frame = source.recv(flags, False)
+            if route is not None and route not in receiver.routes:
+                self._take_from_stranger(route, receiver, now)
+                return True
+            data = source.recv(flags)
         except zmq.Again:
             return False
-        if frame.more:  # no neighbour sends a message of several parts
-            while source.recv(flags, False).more:
-                pass
-        elif route is None:
+        body: Buffer = b""
+        if len(data) == wire.HEADER_SIZE and source.getsockopt(zmq.RCVMORE):
+            body = source.recv(flags, False).buffer
+        if route is None:
             neighbour = self._neighbour_of[source]
-            self._unanswered.pop(neighbour, None)
-            receiver.from_dialled(neighbour, frame.buffer, now)
-        elif route in receiver.routes:
-            receiver.from_accepted(route, frame.buffer, now)
+            if self._unanswered:
+                self._unanswered.pop(neighbour, None)
+            receiver.from_dialled(neighbour, data, now, body)
         else:
-            receiver.from_accepted(route, frame.buffer, now)
-            if self._doorkeeper and route in receiver.routes:
-                self._doorkeeper.trust(int(frame.get(zmq.SRCFD)))
+            receiver.from_accepted(route, data, now, body)
         return True
+
+    def _take_from_stranger(self, route: bytes, receiver: Receiver, now: float) -> None:
+        if not self._router.getsockopt(zmq.RCVMORE):  # a surplus part, and no route
+            return
+        frame = self._router.recv(_DONT_WAIT, False)
+        if frame.more:
+            while self._router.recv(_DONT_WAIT, False).more:
+                pass
+            return
+        receiver.from_accepted(route, frame.buffer, now)
+        if self._doorkeeper and route in receiver.routes:
+            self._doorkeeper.trust(int(frame.get(zmq.SRCFD)))
 
     def _new_socket(self, kind: int) -> _Socket:
         made = self._context.socket(kind)

@@ -1,6 +1,6 @@
 """All of one peer's links, with no socket and no clock, so that faults can be simulated."""
 
-from collections.abc import Callable
+from collections.abc import Collection
 from functools import partial
 from typing import Protocol
 
@@ -11,7 +11,7 @@ from peer.link import handshake, wire
 from peer.link.handshake import Arrival, Caller, Reception
 from peer.link.link import Link
 from peer.link.tls import Credentials
-from peer.link.wire import Buffer, Frame, WireError
+from peer.link.wire import Buffer, Frame, Transmit, WireError
 from peer.text import listing
 
 #: How long a failing peer stays to pass the reason on.
@@ -21,9 +21,9 @@ _ABORT_SECONDS = 1.0
 class Wires(Protocol):
     """Connections that may lose frames. A listener greets each new one with an empty frame."""
 
-    def to_dialled(self, neighbour: int, frame: bytes) -> None: ...
+    def to_dialled(self, neighbour: int, frame: bytes, body: Buffer = b"", /) -> None: ...
 
-    def to_accepted(self, route: bytes, frame: bytes) -> None: ...
+    def to_accepted(self, route: bytes, frame: bytes, body: Buffer = b"", /) -> None: ...
 
     def redial(self, neighbour: int) -> None:
         """Drop the connection to this neighbour, which may be half dead, and make a new one."""
@@ -90,22 +90,21 @@ class Switchboard:
         return self._reception.trouble.get(self.links[neighbour].card.name)
 
     def send(self, neighbour: int, message: Message, *, sealed: bool = False) -> None:
-        self._send_encoded(self.links[neighbour], wire.encode_message(message), sealed)
+        self._send((self.links[neighbour],), message, sealed or self._seal_all)
 
     def broadcast(self, message: Message) -> None:
+        self._send(self.links.values(), message, self._seal_all)
+
+    def _send(self, links: Collection[Link], message: Message, sealed: bool) -> None:
         encoded = wire.encode_message(message)
-        for link in self.links.values():
-            self._send_encoded(link, encoded, False)
+        self.messages_sent += len(links)
+        for link in links:
+            if not link.up or not link.channel:
+                raise RuntimeError("a message was sent before its link was up")
+            if link.channel.send(encoded, sealed):
+                self.has_backlog = True
 
-    def _send_encoded(self, link: Link, encoded: bytes, sealed: bool) -> None:
-        if not link.up or not link.channel:
-            raise RuntimeError("a message was sent before its link was up")
-        self.messages_sent += 1
-        link.channel.send(encoded, sealed or self._seal_all)
-        if link.channel.has_backlog:
-            self.has_backlog = True
-
-    def from_dialled(self, neighbour: int, data: Buffer, now: float) -> None:
+    def from_dialled(self, neighbour: int, data: Buffer, now: float, body: Buffer = b"") -> None:
         link, caller = self.links[neighbour], self._callers[neighbour]
         if not data:
             self._dialled_at[neighbour] = now
@@ -113,15 +112,15 @@ class Switchboard:
                 caller.call(now)
             if link.channel:
                 link.channel.recover()
-        elif frame := self._decode(data, link):
+        elif frame := self._decode(data, body, link):
             if frame.kind >= wire.STATUS:
                 link.receive(frame)
             elif not link.up and (channel := caller.receive(frame, now)):
                 link.open(channel, partial(self._wires.to_dialled, neighbour))
 
-    def from_accepted(self, route: bytes, data: Buffer, now: float) -> None:
+    def from_accepted(self, route: bytes, data: Buffer, now: float, body: Buffer = b"") -> None:
         link = self.routes.get(route)
-        frame = self._decode(data, link)
+        frame = self._decode(data, body, link)
         if frame is None:
             return
         if frame.kind < wire.STATUS:
@@ -187,9 +186,9 @@ class Switchboard:
     def _fail(self, error: SubpertError) -> None:
         self.failure = self.failure or error
 
-    def _decode(self, data: Buffer, link: Link | None) -> Frame | None:
+    def _decode(self, data: Buffer, body: Buffer, link: Link | None) -> Frame | None:
         try:
-            return wire.decode_frame(data)
+            return wire.decode_frame(data, body)
         except WireError:
             if link and link.channel:
                 link.channel.suspect_loss()
@@ -225,7 +224,7 @@ class Switchboard:
                     return link
         return None
 
-    def _follow(self, link: Link, route: bytes) -> Callable[[bytes], None]:
+    def _follow(self, link: Link, route: bytes) -> Transmit:
         for stale in [old for old, owner in self.routes.items() if owner is link]:
             del self.routes[stale]
         self.routes[route] = link

@@ -76,6 +76,8 @@ class Credentials:
             role = ssl.PROTOCOL_TLS_SERVER if server_side else ssl.PROTOCOL_TLS_CLIENT
             context = ssl.SSLContext(role)
             context.minimum_version = ssl.TLSVersion.TLSv1_3
+            # With one group there is never a fourth flight, and OpenSSL is quickest with this one.
+            context.set_ecdh_curve("prime256v1")
             context.check_hostname = False
             context.verify_mode = ssl.CERT_REQUIRED
             if server_side:

@@ -1,7 +1,7 @@
 """The bytes on a link. docs/protocol.md describes them."""
 
 import struct
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import msgpack
 import numpy as np
@@ -18,6 +18,8 @@ STATUS, PIECE, PLAIN, SEALED = 5, 6, 7, 8
 
 MAX_BODY = 2**20
 MAX_HANDSHAKE_BODY = 2**13
+#: From this size a body is a ZeroMQ part of its own, which all neighbours' frames share uncopied.
+LARGE_BODY = 2**16
 #: The values, and room for a plan with a scale for each.
 MAX_MESSAGE = 16 * MAX_VALUES + 2**22
 _MAX_ITEMS = 2**16
@@ -29,9 +31,24 @@ _HEAD = struct.Struct(">BBBIBI")
 _FRAME = struct.Struct(">BBBIBIH16sBI")
 _MARKERS = (0x95, 0xCE, 0xCE, 0xC410, 0xC6)
 _TAIL = struct.Struct(">H16sBI")
-MAX_FRAME = _FRAME.size + MAX_BODY
+HEADER_SIZE = _FRAME.size
+MAX_FRAME = HEADER_SIZE + MAX_BODY
+
+# A message is the msgpack array [values, [kind, step, round, note, plan]]. With these widths the
+# values start at byte 8, so they are used where they lie.
+_VALUES = struct.Struct(">4sI")
+_PAIR = b"\xdc\x00\x02\xc6"
+_DOUBLES = np.dtype("<f8")
+_MESSAGE_TYPES = ((str, int, int, type(None)), (str, int, int, dict))
+# A named tuple's own constructor is written in Python, and costs a tenth of a small frame.
+_make_tuple = tuple.__new__
 
 Buffer = bytes | memoryview
+
+
+class Transmit(Protocol):
+    def __call__(self, frame: bytes, body: Buffer = b"", /) -> None:
+        """Send a whole frame, or a header and its large body."""
 
 
 class WireError(Exception):
@@ -51,21 +68,29 @@ def frame_head(kind: int, sequence: int, acknowledged: int) -> bytes:
     return _HEAD.pack(0x95, kind, 0xCE, sequence, 0xCE, acknowledged)
 
 
+def frame_header(head: bytes, tag: bytes, body: Buffer) -> bytes:
+    """All that comes before the body."""
+    return head + _TAIL.pack(0xC410, tag, 0xC6, len(body))
+
+
 def join_frame(head: bytes, tag: bytes, body: Buffer) -> bytes:
-    return b"".join((head, _TAIL.pack(0xC410, tag, 0xC6, len(body)), body))
+    return frame_header(head, tag, body) + body
 
 
-def decode_frame(data: Buffer) -> Frame:
-    if not _FRAME.size <= len(data) <= MAX_FRAME:
-        raise WireError(f"a frame of {len(data)} bytes")
-    array, kind, first, sequence, second, acknowledged, third, tag, fourth, length = (
+def decode_frame(data: Buffer, body: Buffer = b"") -> Frame:
+    """From a whole frame, or from its header and its body."""
+    body = body or data[HEADER_SIZE:]
+    length = len(body)
+    if len(data) < HEADER_SIZE or length > MAX_BODY:
+        raise WireError("a frame too short or too long")
+    array, kind, first, sequence, second, acknowledged, third, tag, fourth, stated = (
         _FRAME.unpack_from(data)
     )
-    if (array, first, second, third, fourth) != _MARKERS or length != len(data) - _FRAME.size:
+    if (array, first, second, third, fourth) != _MARKERS or stated != length:
         raise WireError("not a frame")
     if not OPEN <= kind <= SEALED or (kind <= STATUS and length > MAX_HANDSHAKE_BODY):
         raise WireError(f"a frame of kind {kind} with {length} bytes")
-    return Frame(kind, sequence, acknowledged, tag, data[_FRAME.size :])
+    return _make_tuple(Frame, (kind, sequence, acknowledged, tag, body))
 
 
 def handshake_frame(kind: int, attempt: bytes, *fields: object) -> bytes:
@@ -83,19 +108,25 @@ def decode_fields(body: Buffer, *types: type) -> list[Any]:
 
 def encode_message(message: Message) -> bytes:
     kind, step, number, values, note, plan = message
-    raw = np.ascontiguousarray(values, dtype="<f8").data
-    encoded: bytes = msgpack.packb((kind, step, number, raw, note, plan))
-    return encoded
+    values = np.ascontiguousarray(values, _DOUBLES)
+    prefix = _VALUES.pack(_PAIR, values.nbytes)
+    return b"".join((prefix, values.data, msgpack.packb((kind, step, number, note, plan))))
 
 
 def decode_message(body: Buffer) -> Message:
-    """Arrays are flat, so a sender cannot claim a shape larger than the bytes that it sent."""
-    match _unpack(body, max_array_len=_MAX_ITEMS, max_map_len=_MAX_ITEMS):
-        case [str() as kind, int() as step, int() as number, bytes() as raw, note, plan] if len(
-            raw
-        ) % 8 == 0 and (plan is None or isinstance(plan, dict)):
-            return Message(kind, step, number, np.frombuffer(raw, "<f8"), note, plan)
-    raise WireError("not a message")
+    """The values are a view of the body, and flat, so no shape can claim more than was sent."""
+    try:
+        marker, size = _VALUES.unpack_from(body)
+        values = np.frombuffer(body, _DOUBLES, size // 8, _VALUES.size)
+        kind, step, number, note, plan = _unpack(
+            body[_VALUES.size + size :], _MAX_ITEMS, _MAX_ITEMS
+        )
+    except (ValueError, TypeError, struct.error):
+        raise WireError("not a message") from None
+    types = type(kind), type(step), type(number), type(plan)
+    if marker != _PAIR or size % 8 or types not in _MESSAGE_TYPES:
+        raise WireError("not a message")
+    return _make_tuple(Message, (kind, step, number, values, note, plan))
 
 
 def _unpack(body: Buffer, max_array_len: int, max_map_len: int) -> Any:

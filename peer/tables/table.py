@@ -46,6 +46,8 @@ class Table:
 
     def text_columns(self) -> tuple[str, ...]:
         """The columns that are plainly text in the first piece, such as ids, dates and notes."""
+        if any(piece.parsed(list(self._names), (), ".") for piece in self._opening[:1]):
+            return ()  # all are plain numbers, and that is quick to see
         missing = Missing(self._options.missing)
         return tuple(
             name

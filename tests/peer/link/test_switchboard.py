@@ -43,8 +43,8 @@ class Wire:
             now=self.now,
         )
 
-    def to_dialled(self, neighbour, frame):
-        self.queue.append((True, frame))
+    def to_dialled(self, neighbour, frame, body=b""):
+        self.queue.append((True, frame + body))
 
     def to_accepted(self, route, frame):
         if route == self.route:

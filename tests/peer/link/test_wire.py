@@ -23,6 +23,13 @@ plain_values = st.recursive(
 )
 
 
+EMPTY = wire.encode_message(Message("x", 1))
+
+
+def with_note(note):
+    return EMPTY[:-2] + note + EMPTY[-1:]
+
+
 def encoded(kind, sequence, acknowledged, tag, body):
     return wire.join_frame(wire.frame_head(kind, sequence, acknowledged), tag, body)
 
@@ -31,6 +38,7 @@ def encoded(kind, sequence, acknowledged, tag, body):
 def test_a_frame_is_plain_msgpack_and_decodes_to_itself(fields):
     assert msgpack.unpackb(encoded(*fields)) == list(fields)
     assert wire.decode_frame(encoded(*fields)) == fields
+    assert wire.decode_frame(encoded(*fields)[: wire.HEADER_SIZE], fields[-1]) == fields
 
 
 @given(frames, st.data())
@@ -41,7 +49,11 @@ def test_a_frame_cut_short_or_lengthened_is_refused(fields, data):
             wire.decode_frame(damaged)
 
 
-@given(st.binary(max_size=80) | plain_values.map(msgpack.packb) | frames.map(lambda f: encoded(*f)))
+@given(
+    st.binary(max_size=80)
+    | plain_values.map(msgpack.packb).map(with_note)
+    | frames.map(lambda f: encoded(*f))
+)
 def test_any_bytes_decode_faithfully_or_raise_a_wire_error(data):
     assert decode_everything(data) <= {"frame", "message", "fields"}
 
@@ -50,7 +62,7 @@ def test_any_bytes_decode_faithfully_or_raise_a_wire_error(data):
 def test_a_message_carries_raw_little_endian_doubles(numbers, note):
     values = np.array(numbers, dtype=">f8")
     body = wire.encode_message(Message("x", 1, 2, values, note))
-    assert msgpack.unpackb(body)[3] == values.astype("<f8").tobytes()
+    assert msgpack.unpackb(body) == [values.astype("<f8").tobytes(), ["x", 1, 2, note, None]]
     decoded = wire.decode_message(body)
     assert decoded.values.tobytes() == values.astype("<f8").tobytes()
     assert decoded.note == note
@@ -59,14 +71,16 @@ def test_a_message_carries_raw_little_endian_doubles(numbers, note):
 @pytest.mark.parametrize(
     "body",
     [
-        b"\x91" * 5000 + b"\xc0",  # deep nesting
-        b"\xdd\xff\xff\xff\xff",  # a list that claims four billion items
-        b"\xc6\xff\xff\xff\xff",  # bytes that claim four gigabytes
-        msgpack.packb(["x", 1, 1, b"seven!!", None, None]),
-        msgpack.packb(["x", 1, 1, b"", msgpack.ExtType(1, b"pickle"), None]),
+        with_note(b"\x91" * 5000 + b"\xc0"),  # deep nesting
+        with_note(b"\xdd\xff\xff\xff\xff"),  # a list that claims four billion items
+        with_note(b"\xc6\xff\xff\xff\xff"),  # bytes that claim four gigabytes
+        with_note(msgpack.packb(msgpack.ExtType(1, b"pickle"))),
+        EMPTY[:4] + b"\xff\xff\xff\xf8" + EMPTY[8:],  # values that claim four gigabytes
+        EMPTY[:4] + b"\0\0\0\x07seven!!" + EMPTY[8:],
     ],
 )
 def test_a_message_past_the_limits_is_refused(body):
+    assert wire.decode_message(with_note(b"\x07")).note == 7
     with pytest.raises(wire.WireError):
         wire.decode_message(body)
 
