@@ -113,7 +113,7 @@ class Network:
         label: str,
         scale: float,
         *,
-        kind: str = "custom",
+        kind: str,
         curvature: float = 1.0,
         offsets: Mapping[int, Vector] | None = None,
         tolerance: float | None = None,

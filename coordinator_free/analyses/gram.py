@@ -17,7 +17,7 @@ from coordinator_free.network import Network
 
 #: Another pass is made while the estimated relative error is above this. Real errors are
 #: usually a tenth of the estimate or less.
-_WANTED_ERROR = 1e-8
+_WANTED_ERROR = 1e-9
 
 
 class Gram(NamedTuple):

@@ -30,9 +30,8 @@ def solve_general(
     label = f"problem of size {checked.size}"
     scale, bound = network.bounds([max(sizes), curvature], f"scale of {label}")
     typical = network.total(curvature, "curvature", bound, auxiliary=True).value[0] / network.size
-    return network.solve(
-        checked, label, scale, curvature=float(typical) if typical > 1e-9 else 1.0, offsets=offsets
-    )
+    curvature = float(typical) if typical > 1e-9 else 1.0
+    return network.solve(checked, label, scale, kind="custom", curvature=curvature, offsets=offsets)
 
 
 class _Checked:

@@ -126,7 +126,7 @@ def _from_neighbourhoods(graph: Graph, trace: Trace, hidden: list[int]) -> Obser
         if found := conditions(trace, peer, graph.neighbours[peer], updates):
             # Each update gives x − known = input + coefficients·masks. Take the least masked blend.
             first, changes = found.coefficients[0], found.coefficients - found.coefficients[0]
-            blend = np.linalg.lstsq(changes.T, -first, rcond=1e-4)[0]
+            blend = np.linalg.lstsq(changes.T, -first, rcond=1e-7)[0]
             blend[0] += 1 - blend.sum()
             signal[len(values), place] = 1.0
             masks[len(values), [columns[edge] for edge in found.masks]] = blend @ found.coefficients

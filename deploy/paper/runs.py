@@ -39,7 +39,7 @@ def solve(
         if isinstance(problem, Average):
             network.total(problem.values, "figure", bounds=1.0)
         else:
-            network.solve(problem, "figure", scale=1.0, curvature=curvature)
+            network.solve(problem, "figure", scale=1.0, kind="regression", curvature=curvature)
 
     Simulator(graph, rng, observe).analyse(take_part, settings)
 

@@ -43,7 +43,7 @@ def test_a_meddling_relay_never_changes_the_answer(tmp_path, meddle):
         Sites(tmp_path, topologies.ring("abc")) as sites,
         Relay(sites.address("b"), meddle) as relay,
     ):
-        sites.start_all(a=["--via", f"b={relay.address}"])
+        sites.start_all("--penalty", 0.3, a=["--via", f"b={relay.address}"])  # for more rounds
         sites.assert_all_right()
     assert relay.plain_frames > 45
     assert relay.connections > 5 or meddle is not cut_often
@@ -105,7 +105,7 @@ def test_strangers_neither_stop_nor_change_a_job_nor_fill_the_memory(tmp_path):
     released = []
 
     def hold_mid_job(frame, count):
-        if count == 30:
+        if count == 15:
             wait_until(lambda: released, "the strangers to finish")
         return [frame]
 
@@ -116,13 +116,15 @@ def test_strangers_neither_stop_nor_change_a_job_nor_fill_the_memory(tmp_path):
     ):
         door = tuple(sites.address("c"))
         sites.start_all(a=["--via", f"b={relay.address}"])
-        wait_until(lambda: relay.plain_frames == 30, "the job to be under way")
+        wait_until(lambda: relay.plain_frames == 15, "the job to be under way")
 
         hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(4096, hard), hard))
         idle = []
         for _ in range(doorkeeper.MAX_STRANGERS + 100):
             idle.append(idlers.enter_context(socket.create_connection(door, timeout=20)))
+        while idle[0].recv(4096):  # the oldest idler is shown out, long before its time is up
+            pass
         for half_sent in idle[-200:]:
             with suppress(OSError):
                 half_sent.sendall(ZMTP_HELLO + zmtp_frame(bytes(wire.MAX_BODY))[:-1])
@@ -138,8 +140,6 @@ def test_strangers_neither_stop_nor_change_a_job_nor_fill_the_memory(tmp_path):
                 wire.OPEN, bytes(16), "a", sites.roster.cards[0].fingerprint, os.urandom(300)
             )
             knock(door, ZMTP_HELLO, zmtp_frame(claim))
-        while idle[0].recv(4096):  # the oldest idler is shown out, long before its time is up
-            pass
         time.sleep(0.5)
         status = Path(f"/proc/{sites.processes['c'].pid}/status").read_text()
         released.append(True)

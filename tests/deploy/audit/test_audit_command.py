@@ -92,7 +92,8 @@ def test_a_link_opens_sealed_and_then_carries_readable_x(bare, masked):
 
 
 def test_encrypt_all_leaves_nothing_readable_even_without_noise(tmp_path):
-    run = launched(tmp_path, "average", VECTORS, "--noise-variance", 0, "--encrypt-all")
+    options = ["--noise-variance", 0, "--encrypt-all", "--penalty", 0.2]  # for more rounds
+    run = launched(tmp_path, "average", VECTORS, *options)
     found = audit_json(run)
     assert (found["plaintext_messages"], found["peers"]["a"]["estimate"]) == (0, None)
     assert found["sealed_messages"] > 100

@@ -1,0 +1,50 @@
+"""The docs' links lead somewhere, and their examples run."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from tests.support.analyses import DATA, needs_data
+from tests.support.commands import run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings_that_exist(page):
+    prose = re.sub(r"`[^`]*`", "", page.read_text())
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), anchor
+
+
+def test_the_python_pages_examples_run(capsys):
+    exec("\n".join(blocks("python.md", "python")), {"__name__": "__main__"})
+    printed = capsys.readouterr().out
+    assert "intercept" in printed and printed.count("'peer-3'") == 2
+
+
+@needs_data
+def test_the_tutorial_prints_what_it_shows(tmp_path):
+    (tmp_path / "job.toml").write_text(blocks("tutorial.md", "toml")[0])
+    commands = [block for block in blocks("tutorial.md", "console") if "subpert launch" in block]
+    for command, shown in zip(commands, blocks("tutorial.md", "text"), strict=True):
+        _, verb, task, pattern, *options = shlex.split(command)
+        printed = run(verb, task, *(DATA / "heart").glob(pattern), *options, cwd=tmp_path).stdout
+        found, expected = (re.findall(r"-?\d+\.\d+(?:e-\d+)?", text) for text in (printed, shown))
+        assert list(map(float, found[: len(expected)])) == pytest.approx(
+            list(map(float, expected)), rel=1e-5
+        )
