@@ -66,6 +66,8 @@ class Job:
         given["levels"] = {name: text_list("levels", listed) for name, listed in levels.items()}
         for name in ("target", "positive"):
             if name in given:
+                if not isinstance(given[name], str | int | float):
+                    raise InputError(f"{flag(name)} cannot be {given[name]!r}\nGive one name.")
                 given[name] = text_list(name, [given[name]])[0]
         return cls(task=given.pop("task", ""), settings=settings, **given)
 
@@ -80,10 +82,10 @@ class Job:
             raise InputError(f"there is no task {self.task!r}\nUse one of: {', '.join(TASKS)}.")
         require_choice("method", self.method, METHODS)
         require_switch("no_intercept", self.no_intercept)
-        require_number("alpha", self.alpha, 0)
+        require_number("alpha", self.alpha, 0, 1e300)
         require_number("threshold", self.threshold, -LARGEST_VALUE, LARGEST_VALUE)
-        require_number("min_rows_per_term", self.min_rows_per_term, 0)
-        require_number("min_level_count", self.min_level_count, 0, whole=True)
+        require_number("min_rows_per_term", self.min_rows_per_term, 0, 1e9)
+        require_number("min_level_count", self.min_level_count, 0, 1e9, whole=True)
         for name in self.options():
             if self.task not in _TASKS_TAKING.get(name, TASKS):
                 raise InputError(

@@ -1,7 +1,7 @@
 """The network as an analysis sees it: private sums and solves, as plain blocking calls."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +17,7 @@ from coordinator_free.protocols.asynchronous import solve_asynchronously
 from coordinator_free.protocols.node import Message, Node, Outcome, Program
 from coordinator_free.protocols.plan import Plan, Solved
 from coordinator_free.protocols.synchronous import solve_synchronously
-from coordinator_free.protocols.terms import compare_terms
+from coordinator_free.protocols.terms import compare_terms, unite_names
 from coordinator_free.protocols.tree import first_objection, mean_by_tree, spread
 from coordinator_free.scales import LARGEST_BOUND, agree_on_bounds
 from coordinator_free.settings import DEFAULT_LEAK_BITS, Settings, flag
@@ -26,6 +26,7 @@ DEFAULT_TOLERANCE = 1e-12
 MAX_VALUES = 2**25
 #: Noise whose rounding would cost more than this share of the data's size is refused.
 _WORST_ROUNDING = 1e-4
+_LOOSEST_FOR_MOMENTS = 1e-6
 
 
 class Runner(Protocol):
@@ -63,6 +64,10 @@ class Network:
         settings[flag("leak_bits")] = self.settings.leak_bits or DEFAULT_LEAK_BITS
         return self._run(compare_terms(self.node, self._next_step(), terms | settings, proposal))
 
+    def union(self, names: Iterable[str]) -> set[str]:
+        """All that any peer names. They travel sealed, but are not hidden from other peers."""
+        return self._run(unite_names(self.node, self._next_step(), names))
+
     def bounds(self, magnitudes: ArrayLike, label: str = "scales") -> Vector:
         """For each private magnitude, a public bound on all peers', at most 16 times too large."""
         sizes = np.abs(np.asarray(magnitudes, dtype=float)).ravel()
@@ -89,17 +94,21 @@ class Network:
         bounds: ArrayLike | None = None,
         *,
         auxiliary: bool = False,
+        moments: bool = False,
     ) -> Estimate:
         """Sums of a private vector.
 
         `bounds` is public: one for all entries or one for each, where 0 promises a zero at every
         peer. Without it, one for each is agreed first. An `auxiliary` sum only prepares or
         refines the main solve. Like scales and counts it goes by the tree, whatever the optimizer.
+        Sums of second `moments` decide whether a column varies at all, so they are never loose.
         """
         vector = np.asarray(values, dtype=float).ravel()
         if bounds is None:
             bounds = self.bounds(vector, f"scale of {label}")
         settings = self._auxiliary() if auxiliary else self.settings
+        if moments and settings.tolerance:
+            settings = replace(settings, tolerance=min(settings.tolerance, _LOOSEST_FOR_MOMENTS))
         return self._sum(vector, self._plan(label, len(vector), bounds, settings), bounds)
 
     def agree(self, values: ArrayLike) -> Vector:

@@ -13,7 +13,8 @@ RandomBytes = Callable[[int], bytes]
 
 def deviation_for(leak_bits: float) -> float:
     """The σ, in units of the data's size, at which ½ log₂(1 + 1/σ²) is `leak_bits`."""
-    return 1 / math.sqrt(math.expm1(2 * leak_bits * math.log(2)))
+    deviation = 1 / math.sqrt(math.expm1(2 * leak_bits * math.log(2)))
+    return float(f"{deviation:.8g}")  # peers compare it, and their libm's last bits may differ
 
 
 def leak_bits_at(deviation: float) -> float:

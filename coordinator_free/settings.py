@@ -71,8 +71,12 @@ def require_switch(field: str, value: object) -> None:
         raise InputError(f"{field} cannot be {value!r}\nUse true or false.")
 
 
+def require_seconds(field: str, value: object) -> None:
+    require_number(field, math.nan if value is None else value, 1, 1e6)
+
+
 def require_number(
-    field: str, value: object, low: float, high: float = math.inf, *, whole: bool = False
+    field: str, value: object, low: float, high: float, *, whole: bool = False
 ) -> None:
     """Refuse anything but None or a finite number from `low` to `high`."""
     if value is None:
@@ -81,7 +85,7 @@ def require_number(
         of_its_kind = isinstance(value, int) or (not whole and math.isfinite(value))
         if of_its_kind and low <= value <= high:
             return
-    span = f"from {low:g} to {high:g}" if math.isfinite(high) else f"of at least {low:g}"
+    span = f"from {low:.0f} to {high:,.0f}" if whole else f"from {low:g} to {high:g}"
     raise InputError(
         f"{flag(field)} cannot be {value!r}\nGive a {'whole ' if whole else ''}number {span}."
     )

@@ -1,6 +1,7 @@
 """The `subpert` command. A subcommand is imported only when it runs, so that a peer starts fast."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -9,7 +10,7 @@ from importlib import import_module
 import click
 
 from coordinator_free import __version__
-from coordinator_free.errors import SubpertError
+from coordinator_free.errors import InputError, SubpertError
 from peer.text import paragraph
 
 _MODULES = {
@@ -65,12 +66,19 @@ def main() -> None:
     # With a process a peer, a pool of threads in each only slows all down. Set before NumPy loads.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stop in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        if signal.getsignal(stop) != signal.SIG_IGN:  # as under nohup
+            signal.signal(stop, signal.default_int_handler)
+    sys.stderr = sys.stderr or io.StringIO()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the locale lacks must not cost a result
             stream.reconfigure(errors="backslashreplace")
     try:
         sys.exit(subpert.main(prog_name="subpert", standalone_mode=False))
+    except OSError as error:  # such as standard output on a full disk
+        cause = f"cannot use {error.filename or 'the output'}: {error.strerror or error}"
+        click.echo(paragraph("error", f"{cause}\nCheck the free space and permissions."), err=True)
+        os._exit(InputError.status)  # a normal exit would try to flush it again
     except SubpertError as error:
         click.echo(paragraph("error", str(error)), err=True)
         sys.exit(error.status)

@@ -1,9 +1,21 @@
-"""Warnings that follow from the graph and the job alone, before any data moves."""
+"""Warnings about choices that weaken privacy."""
 
+import math
+import os
+
+from coordinator_free.analyses.result import Result
 from coordinator_free.analyses.warnings import DIRECT_WARNING
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.job import Job
+from peer.identity.keys import Key
 from peer.text import listing
+
+#: Noise that leaks more than this a value is too weak to be called private.
+_WEAK_BITS = 0.01
+_NO_NOISE = (
+    "--noise-variance 0 turns privacy off: anyone who sees the traffic can work out every "
+    "site's input"
+)
 
 
 def graph_warnings(graph: Graph, site: int | None = None) -> list[str]:
@@ -26,11 +38,31 @@ def graph_warnings(graph: Graph, site: int | None = None) -> list[str]:
     ]
 
 
+def key_warnings(key: Key) -> list[str]:
+    if os.name != "posix" or not key.path.stat().st_mode & 0o077:
+        return []
+    return [f"other users of this machine can read {key.path}\nRun chmod 600 on it."]
+
+
 def job_warnings(job: Job) -> list[str]:
     warnings = [DIRECT_WARNING] if job.method == "direct" else []
-    if job.settings.noise_variance == 0:
-        warnings.append(
-            "--noise-variance 0 turns privacy off: anyone who sees the traffic can work out "
-            "every site's input"
-        )
-    return warnings
+    return warnings + ([_NO_NOISE] if job.settings.noise_variance == 0 else [])
+
+
+def result_warnings(result: Result) -> list[str]:
+    """Those that come on top of `job_warnings`."""
+    return [
+        text for text in (*result.warnings, *noise_warnings(result.leak_bits)) if text != _NO_NOISE
+    ]
+
+
+def noise_warnings(leak_bits: float) -> list[str]:
+    """Known only once the data's size is."""
+    if leak_bits == math.inf:
+        return [_NO_NOISE]
+    if leak_bits <= _WEAK_BITS:
+        return []
+    return [
+        f"the noise was small for these data, and may leak {leak_bits:.2g} bits a value\n"
+        "Leave out --noise-variance and --leak-bits, so that the noise follows their size."
+    ]

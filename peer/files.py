@@ -15,6 +15,10 @@ FORMAT_VERSION = 1
 _LARGEST_DOCUMENT = 64 * 2**20
 
 
+class TakenError(InputError):
+    """A file is in the way."""
+
+
 def read_text(path: Path, what: str) -> str:
     """A small text file, as an editor on any system may have saved it."""
     try:
@@ -40,7 +44,7 @@ def read_document(path: Path, kind: str, *, header_optional: bool = False) -> di
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path} is not a valid {kind} file: {error}\n"
-            "It must be TOML. Mend it, or fetch it anew."
+            'It must be TOML, in which text goes in "quotes". Mend it, or fetch it anew.'
         ) from None
     expected = f"subpert-{kind}"
     found = document.pop("format", expected if header_optional else None)
@@ -77,7 +81,7 @@ def _require_known_version(path: Path, version: object) -> None:
     if version != FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version!r}, and this subpert reads {FORMAT_VERSION}\n"
-            "Upgrade subpert."
+            "If a newer release wrote it, upgrade subpert. Otherwise fetch the file anew."
         )
 
 
@@ -162,6 +166,6 @@ def _temporary_beside(path: Path) -> Path:
 
 
 def _exists(path: Path) -> InputError:
-    return InputError(
+    return TakenError(
         f"{path} already exists, and is left as it is\nMove it away, or choose another --out."
     )

@@ -35,6 +35,12 @@ class Options:
 
         shared = _underscored(read_document(job_path, "job", header_optional=True))
         sites = shared.pop("sites", {})
+        levels = shared.get("levels")
+        for key, value in levels.items() if isinstance(levels, dict) else ():
+            if key.replace("-", "_") in OPTION_NAMES and not isinstance(value, list):
+                raise InputError(
+                    f"{job_path}: {key} falls inside [levels]\nMove it above that line."
+                )
         if not isinstance(sites, dict) or not all(isinstance(own, dict) for own in sites.values()):
             raise InputError(f"{job_path}: sites must hold tables\nWrite [sites.NAME] above each.")
         sites = {name: _underscored(own) for name, own in sites.items()}
@@ -76,7 +82,10 @@ def write_job(path: Path, job: Job, reading: Mapping[str, Any] | None = None) ->
 
 
 def _underscored(table: dict[str, Any]) -> dict[str, Any]:
-    return {key.replace("-", "_"): value for key, value in table.items()}
+    options = {key.replace("-", "_"): value for key, value in table.items()}
+    if len(options) < len(table):
+        raise InputError("the job file has an option twice, with - and with _\nKeep one.")
+    return options
 
 
 def _refuse_unknown(options: Mapping[str, Any], known: tuple[str, ...], where: str) -> None:

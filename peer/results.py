@@ -16,8 +16,6 @@ from peer.files import FORMAT_VERSION, new_file, write_file
 from peer.text import size_in_bytes
 
 RESULT_FILES = ("result.json", "result.csv", "result.npy")
-#: Noise that leaks more than this a number is too weak to be called private.
-_WEAK_BITS = 0.01
 
 
 def result_document(job: Job, result: Result, out: Path | None) -> dict[str, Any]:
@@ -46,7 +44,7 @@ def as_json(document: dict[str, Any]) -> str:
 
 def closing_line(result: Result, who: str) -> str:
     bits = result.leak_bits
-    if bits is None or math.isinf(bits):
+    if math.isinf(bits):
         privacy = "none, the noise was off"
     else:
         privacy = f"noise set to leak {bits:.1g} bits a value beyond the result"
@@ -54,16 +52,6 @@ def closing_line(result: Result, who: str) -> str:
         f"{who}: {result.rounds:,} rounds, {result.messages:,} messages, "
         f"{size_in_bytes(result.bytes)}. Privacy: {privacy}."
     )
-
-
-def result_warnings(result: Result) -> list[str]:
-    warnings = list(result.warnings)
-    if result.leak_bits is not None and _WEAK_BITS < result.leak_bits < math.inf:
-        warnings.append(
-            f"the noise was small for these data, and may leak {result.leak_bits:.2g} bits a value"
-            "\nLeave out --noise-variance and --leak-bits, so that the noise follows their size."
-        )
-    return warnings
 
 
 def _spreadsheet(result: Result) -> bytes:

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from coordinator_free.errors import InputError
-from coordinator_free.settings import require_number
+from coordinator_free.settings import require_seconds
 from peer.identity.address import Address
 from peer.identity.keys import Card, Key
 from peer.identity.roster import Roster
@@ -34,8 +34,8 @@ class Site:
     view_path: Path | None = None
 
     def __post_init__(self) -> None:
-        require_number("timeout", self.timeout, 1)
-        require_number("max_wait", self.max_wait, 1)
+        require_seconds("timeout", self.timeout)
+        require_seconds("max_wait", self.max_wait)
         neighbours = self.roster.graph.neighbours[self.index]
         for name in self.via:
             if (other := self.roster.index(name)) not in neighbours:

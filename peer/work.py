@@ -5,10 +5,12 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
+
 from coordinator_free.analyses.result import Result
 from coordinator_free.analyses.run import run_analysis
 from coordinator_free.arrays import Matrix
-from coordinator_free.errors import InputError
+from coordinator_free.errors import InputError, JobError
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.job import Job
 from coordinator_free.network import Network
@@ -70,13 +72,29 @@ class Work:
             check()
             self._events.reading(count)
 
-        names = [column.name for column in self._columns]
-        terms = job.terms() | {"input": "a table", COLUMNS: sorted(map(name_key, names))}
+        network.compare(job.terms() | {"input": "a table"})
+        names = self._without_text_elsewhere(network, data)
         # All take one site's order and spelling, so that their results are identical.
-        names, levels = network.compare(terms, [names, dict(job.levels)])
+        names, levels = network.compare(
+            {COLUMNS: sorted(map(name_key, names))}, [names, dict(job.levels)]
+        )
         job = replace(job, levels={name: tuple(listed) for name, listed in levels.items()})
         rows = data.select([job.column(name) for name in names], on_rows)
         return run_analysis(network, job, rows, tell)
+
+    def _without_text_elsewhere(self, network: Network, table: Table) -> list[str]:
+        """A column with no values here could be anything, so the other sites settle what it is."""
+        own = {name_key(column.name): column for column in self._columns}
+        unused = () if self._job.features else set(map(name_key, table.names)) - set(own)
+        for key in sorted(network.union(unused) & set(own)):
+            column = own.pop(key)
+            if not np.isnan(next(table.select([column]).chunks())).all():
+                raise JobError(
+                    f"{column.name!r} holds numbers at {network.node.name} and text at another site"
+                    "\nIf that text means no value, give it with --missing. Or name the columns to "
+                    "use with --features."
+                )
+        return [column.name for column in own.values()]
 
 
 def preload(job: Job, graph: Graph, index: int) -> None:

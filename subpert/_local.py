@@ -15,7 +15,7 @@ from coordinator_free.simulator import Simulator
 from peer.advice import graph_warnings
 from peer.identity.keys import check_name
 from subpert._processes import run_processes
-from subpert._session import SETTING_NAMES, Session, gather, settings_of
+from subpert._session import Session, gather, settings_of
 
 Input = TypeVar("Input")
 Output = TypeVar("Output")
@@ -70,8 +70,7 @@ def launch(
     graph, own = _arrange(inputs, topology, seed)
     gathered = gather(task, options)
     gathered.require_known_sites(graph.names)
-    job_options = {name: value for name, value in options.items() if name not in SETTING_NAMES}
-    program = partial(_run_task, task, job_options)
+    program = partial(_run_task, task, options)
     results = run_processes(program, own, graph, gathered.job().settings, timeout)
     # Each peer warned of its own place in the graph. One warning covers them all.
     shared = [text for text in results[0].warnings if text not in graph_warnings(graph, 0)]

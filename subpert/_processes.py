@@ -6,6 +6,7 @@ that another program could reach.
 """
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -60,9 +61,10 @@ def run_processes(
                     start_new_session=True,  # Ctrl-C reaches us alone, and we end them
                 )
                 listeners.append(listener.fileno())
+            stack.enter_context(ours)
             stack.callback(process.wait)
             stack.callback(process.kill)
-            pipes.append(stack.enter_context(ours))
+            pipes.append(ours)
             cards.append(make_key(name, address, folder))
         Roster(tuple(cards), graph).write(folder / "network.toml")
 
@@ -110,7 +112,7 @@ def serve() -> None:
     pipe = Connection(int(sys.argv[1]))
     try:
         folder, name, descriptor, settings, timeout, program, own = pipe.recv()
-        threading.Thread(target=_end_with_parent, args=(pipe,), daemon=True).start()
+        threading.Thread(target=_end_with_parent, args=(pipe, folder), daemon=True).start()
         site = Site(
             roster=Roster.read(folder / "network.toml"),
             key=Key.read(folder / f"{name}.key"),
@@ -122,12 +124,19 @@ def serve() -> None:
     except Exception as error:
         if not isinstance(error, SubpertError):
             error.add_note(f"In a peer's process:\n{traceback.format_exc()}")
-        reply = cloudpickle.dumps((None, error))
+        try:
+            reply = cloudpickle.dumps((None, error))
+            cloudpickle.loads(reply)
+        except Exception:  # not every exception survives the trip
+            reply = cloudpickle.dumps(
+                (None, RuntimeError("".join(traceback.format_exception(error))))
+            )
     sys.stdout.flush()
     with suppress(OSError):
         pipe.send_bytes(reply)
 
 
-def _end_with_parent(pipe: Connection) -> None:
+def _end_with_parent(pipe: Connection, folder: Path) -> None:
     wait([pipe])
+    shutil.rmtree(folder, ignore_errors=True)
     os._exit(NetworkError.status)

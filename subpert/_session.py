@@ -15,15 +15,15 @@ from coordinator_free.errors import InputError, JobError
 from coordinator_free.network import Network
 from coordinator_free.optimization.general import solve_general
 from coordinator_free.optimization.problems import LocalProblem
+from coordinator_free.protocols.terms import LABELS
 from coordinator_free.settings import Settings
 from peer import session as links
-from peer.advice import graph_warnings, job_warnings
+from peer.advice import graph_warnings, job_warnings, noise_warnings, result_warnings
 from peer.events import Events
 from peer.identity.address import Address
 from peer.identity.keys import Key
 from peer.identity.roster import Roster
 from peer.job_file import Options
-from peer.results import result_warnings
 from peer.site import DEFAULT_MAX_WAIT, DEFAULT_TIMEOUT, Site
 from peer.tables import ReadOptions, check_array, frame_table
 from peer.work import Data, Work, open_data, run_peer
@@ -68,16 +68,29 @@ class Session:
         """Rounds so far."""
         return self._network.rounds
 
+    @property
+    def leak_bits(self) -> float:
+        """The weakest privacy level of any call so far, in bits a value."""
+        return self._network.leak_bits
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What weakens this peer's privacy: its place in the graph, or too little noise."""
+        node = self._network.node
+        return (*graph_warnings(node.graph, node.index), *noise_warnings(self.leak_bits))
+
     def sum(self, values: ArrayLike) -> NDArray[np.float64]:
         """The sum of all peers' arrays, which must have one shape. Each stays private."""
-        array = check_array(values, f"the array of {self.name}")
-        label = f"sum of shape {array.shape}"
-        sizes = array if array.size <= _OWN_SCALES_UP_TO else np.abs(array).max()
         with self._in_step():
+            array = check_array(values, f"the array of {self.name}")
+            if labels := _labels_of(values):
+                self._network.compare({LABELS: labels})
+            label = f"sum of shape {array.shape}"
+            sizes = array if array.size <= _OWN_SCALES_UP_TO else np.abs(array).max()
             bounds = self._network.bounds(sizes, f"scale of {label}")
             total = self._network.total(array, label, bounds)
         self.error_bound = float(total.error.max())
-        return total.value.reshape(array.shape)
+        return total.value.reshape(array.shape)[()]
 
     def mean(self, values: ArrayLike) -> NDArray[np.float64]:
         """`sum`, divided by the number of peers."""
@@ -94,10 +107,10 @@ class Session:
         `offsets[neighbour]`, or zero for a neighbour left out. The problem's curvature is not
         hidden from an eavesdropper unless the session has `encrypt_all=True`.
         """
-        by_index = None
-        if offsets is not None:
-            by_index = dict(self._offset(name, offsets[name], problem.size) for name in offsets)
         with self._in_step():
+            by_index = None
+            if offsets is not None:
+                by_index = dict(self._offset(name, offsets[name], problem.size) for name in offsets)
             self._network.compare({"offsets": offsets is not None})
             solution = solve_general(self._network, problem, by_index)
         self.error_bound = float(solution.error.max())
@@ -105,7 +118,10 @@ class Session:
 
     def run(self, task: str, data: Any, **options: Any) -> Result:
         """One of the command line's tasks, on this peer's file, data frame, mapping or array."""
-        gathered = gather(task, options)
+        with self._in_step():
+            return self._run(gather(task, options), data)
+
+    def _run(self, gathered: Options, data: Any) -> Result:
         shared = {name: getattr(self._network.settings, name) for name in SETTING_NAMES}
         job = gathered.job(shared)
         if job.settings != self._network.settings:
@@ -116,8 +132,7 @@ class Session:
         notes = Notes()
         work = Work(job, as_data(data, self.name, gathered.reading(self.name)), notes)
         before = self._traffic()
-        with self._in_step():
-            result = work.perform(self._network)
+        result = work.perform(self._network)
         rounds, messages, sent = (
             now - then for now, then in zip(self._traffic(), before, strict=True)
         )
@@ -146,7 +161,7 @@ class Session:
 
     @contextmanager
     def _in_step(self) -> Iterator[None]:
-        """A call that fails midway leaves the peers out of step, so it ends the session."""
+        """Any call that fails leaves the peers out of step, so it ends the session."""
         if self._failure:
             raise JobError(
                 "an earlier call failed, which ended this session\nOpen a new one at every site."
@@ -227,9 +242,17 @@ def as_data(data: Any, name: str, reading: ReadOptions) -> Data:
     label = f"the data of {name}"
     if isinstance(data, str | PathLike):
         return open_data(Path(data), reading)
+    if (labels := _labels_of(data)) and not hasattr(data, "columns"):
+        data = {name: [value] for name, value in zip(labels[0], data, strict=True)}
     if isinstance(data, Mapping) or hasattr(data, "columns") or reading.names:
         return frame_table(data, label, reading)
     return check_array(data, label)
+
+
+def _labels_of(data: Any) -> list[list[str]]:
+    """The names along each axis of a pandas object, unless they are only positions."""
+    named = (axis for axis in getattr(data, "axes", ()) if type(axis).__name__ != "RangeIndex")
+    return [list(map(str, axis)) for axis in named]
 
 
 def annotated(result: Result, warnings: list[str], notes: Notes) -> Result:

@@ -80,8 +80,9 @@ def tell_missing(tell: Callable[[str], None], names: Sequence[str], missing: Vec
 
 
 def require_values(job: Job, names: Sequence[str], counts: Vector, terms: int) -> tuple[str, ...]:
-    """Apply the guard to each column, and give a warning if it lets empty ones through."""
+    """Apply the guard to each column, and give a warning for empty ones."""
     for name, count in zip(names, counts, strict=True):
-        require_rows(job, count, terms, f"values of {name!r}")
+        if count:  # no values give nothing away
+            require_rows(job, count, terms, f"values of {name!r}")
     empty = chosen(names, counts == 0)
     return (f"No site has a value of {listed(empty)}.",) if empty else ()

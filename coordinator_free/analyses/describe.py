@@ -141,7 +141,7 @@ def _pool_about(
         np.concatenate([matrix[mask] for matrix, mask in zip(matrices, wanted, strict=True)])
         for matrices in (own, limits)
     )
-    total = network.total(values, "moments", bounds)
+    total = network.total(values, "moments", bounds, moments=True)
 
     def matrices(flat: Vector) -> list[Matrix]:
         found = list(np.zeros((3, *pairs.shape)))

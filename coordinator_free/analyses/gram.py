@@ -49,7 +49,7 @@ def wanted_error(network: Network) -> float:
 def pooled_gram(network: Network, survey: Survey) -> Gram:
     size, roots = len(survey.bounds), np.sqrt(survey.bounds)
     own = upper(survey.factor.T @ survey.factor)
-    total = network.total(own, "cross products", upper(np.outer(roots, roots)))
+    total = network.total(own, "cross products", upper(np.outer(roots, roots)), moments=True)
     scales = 1 / np.where(roots > 0, roots, 1.0)
     value, error = (symmetric(part, size) * np.outer(scales, scales) for part in total)
     return Gram(np.diag(scales), value, error)

@@ -106,7 +106,9 @@ def _evaluate(
     parts = [upper(curvature), gradient, np.array([min(deviance, ceiling)])]
     counts = [len(part) for part in parts]
     bounds = np.repeat([*limits, ceiling], counts)
-    total = network.total(np.concatenate(parts), "Newton step", bounds, auxiliary=tight)
+    total = network.total(
+        np.concatenate(parts), "Newton step", bounds, auxiliary=tight, moments=True
+    )
     (entries, gradient, deviances), errors = (split(part, counts) for part in total)
 
     error = symmetric(errors[0], len(basis))

@@ -9,8 +9,8 @@ from coordinator_free.errors import InputError
 from coordinator_free.network import Estimate, Network
 from coordinator_free.optimization.problems import LocalProblem
 
-#: Under this weight the minimiser is, to good accuracy, a short step down the gradient at zero.
-_STIFF = 1e9
+#: Below this, a curvature cannot be told from rounding.
+_FLAT = 1e-12
 
 
 def solve_general(
@@ -18,20 +18,30 @@ def solve_general(
 ) -> Estimate:
     """Besides the result, this makes public a coarse scale and the peers' mean curvature."""
     checked = _Checked(problem)
-    zero = np.zeros(checked.size)
-    near = checked.minimise(1.0, zero)
-    gradient = _STIFF * checked.minimise(_STIFF, zero)
-    sizes = [np.abs(vector).max() for vector in (near, gradient, *(offsets or {}).values())]
+    near = checked.minimise(1.0, np.zeros(checked.size))
+    gradient = _gradient_size(checked)
     # A push of v moves the minimiser by v/(1 + curvature).
-    push = np.full(checked.size, max(sizes) or 1.0) / 16
-    moved = float((checked.minimise(1.0, push) - near) @ push)
-    curvature = min(max(float(push @ push) / moved - 1, 0.0), _STIFF) if moved > 0 else 0.0
+    push = np.full(checked.size, max(gradient, np.abs(near).max()) or 1.0) / 16
+    moved = float(np.mean((checked.minimise(1.0, push) - near) / push))
+    own_curvature = max(1 / moved - 1, 0.0) if moved > 0 else 0.0
 
     label = f"problem of size {checked.size}"
-    scale, bound = network.bounds([max(sizes), curvature], f"scale of {label}")
-    typical = network.total(curvature, "curvature", bound, auxiliary=True).value[0] / network.size
-    curvature = float(typical) if typical > 1e-9 else 1.0
+    bound = network.bounds(own_curvature, f"scale of curvature of {label}")
+    total = network.total(own_curvature, "curvature", bound, auxiliary=True).value[0]
+    curvature = float(total) / network.size if total > _FLAT else 1.0
+    reach = max(np.abs(vector).max() for vector in (near, *(offsets or {}).values()))
+    scale = network.bounds(max(gradient, curvature * reach), f"scale of {label}")[0]
     return network.solve(checked, label, scale, kind="custom", curvature=curvature, offsets=offsets)
+
+
+def _gradient_size(problem: LocalProblem) -> float:
+    """Under a weight far above the curvature, the minimiser is a short step down the gradient."""
+    size = 0.0
+    for weight in (1e6**power for power in range(1, 12)):
+        last, size = size, weight * np.abs(problem.minimise(weight, np.zeros(problem.size))).max()
+        if weight > 1e6 and size <= 2 * last:
+            return float(size)
+    return 0.0  # f is infinite at zero, so only the nearest allowed x tells its size
 
 
 class _Checked:

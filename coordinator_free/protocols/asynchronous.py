@@ -21,7 +21,7 @@ from coordinator_free.optimization.problems import LocalProblem
 from coordinator_free.protocols.node import Message, Node, Program
 from coordinator_free.protocols.opening import receive_mask, send_masks, starting_duals
 from coordinator_free.protocols.plan import Plan, Solved
-from coordinator_free.protocols.stopping import Monitor
+from coordinator_free.protocols.stopping import EXHAUSTED, Monitor
 
 
 def solve_asynchronously(
@@ -61,11 +61,11 @@ def solve_asynchronously(
                 windows[edge].append(window)
             continue
 
-        if activations == plan.max_rounds:
-            raise monitor.rule.out_of_rounds()
         activations += 1
         last_x, x = x, optimizer.act()
         residual = max(residual, monitor.residual(x, last_x, pulls.mean(axis=0)))
+        if activations >= plan.max_rounds:  # announced, so that no node stops by itself
+            residual = EXHAUSTED
         window = None
         if all(windows):
             error = monitor.advance(residual, [queue.popleft() for queue in windows], activations)

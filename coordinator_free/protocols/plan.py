@@ -47,11 +47,16 @@ class Plan:
     @cached_property
     def unit(self) -> Vector:
         """What residuals and errors are measured in: the scale, unless the noise dwarfs it."""
+        # Other problems are standardised. A user's has its scale in the units of its gradient.
+        return self._reach / self.curvature if self.problem == "custom" else self._reach
+
+    @property
+    def _reach(self) -> Vector:
         return np.maximum(self.scale, self.noise / _FREE_NOISE)
 
     def rounding_error(self, graph: Graph) -> float:
         """A bound, in `unit`, on what adding and removing the masks costs their mean."""
-        noise = float(np.max(self.noise / self.unit))
+        noise = float(np.max(self.noise / self._reach))
         return 4 * EPSILON * (1 + noise * math.sqrt(max(graph.degrees)))
 
     @cached_property

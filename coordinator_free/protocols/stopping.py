@@ -21,6 +21,8 @@ _ROUNDING_LEVEL = 1e-10
 #: A convergent run never grows this far beyond its first rounds.
 _DIVERGENT_GROWTH = 1e4
 _FIRST_ROUNDS = 3
+#: Sent in place of a residual by an asynchronous node that has used up its rounds.
+EXHAUSTED = 1e308
 
 
 class Monitor:
@@ -67,6 +69,8 @@ class StoppingRule:
 
     def judge(self, overall: float) -> float | None:
         """Take in a round's worst residual. Once that has converged, give the likely error."""
+        if overall == EXHAUSTED:
+            raise self.out_of_rounds()
         best = self._best
         if len(best) < _FIRST_ROUNDS:
             self._start = max(self._start, overall)

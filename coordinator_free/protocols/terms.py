@@ -1,5 +1,6 @@
 """The comparison of jobs that comes before any data."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from coordinator_free.errors import JobError
@@ -8,8 +9,10 @@ from coordinator_free.protocols.tree import first_objection
 
 COLUMNS = "columns"
 SHAPE = "array shape"
+LABELS = "labels"
 
 _REMEDIES = {
+    LABELS: "Values are added by position, so give every site the same labels in the same order.",
     COLUMNS: "Name the shared columns with --features, or make the files' headers agree.",
     SHAPE: "Every site's array must have the same shape.",
 }
@@ -26,6 +29,15 @@ def compare_terms(node: Node, step: int, terms: dict[str, Any], proposal: Any) -
     if objection:
         raise JobError(objection)
     return statement[1]
+
+
+def unite_names(node: Node, step: int, names: Iterable[str]) -> Program[set[str]]:
+    below = dict.fromkeys(names)
+    # A node passes its statement up after hearing its children, so it can take theirs in first.
+    _, everywhere = yield from first_objection(
+        node, step, below, lambda _, more: below.update(more)
+    )
+    return set(everywhere)
 
 
 def _difference(name: str, terms: dict[str, Any], other: str, theirs: dict[str, Any]) -> str | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from coordinator_free.settings import require_number
+from coordinator_free.settings import require_seconds
 from deploy.cluster.compose_file import FILE_NAME
 from deploy.cluster.folder import write_cluster
 from deploy.cluster.plan import Plan
@@ -59,7 +59,7 @@ def compose(
       subpert compose lstsq wine.csv --target quality --peers 10 --out wine
       cd wine && docker compose up
     """
-    require_number("timeout", timeout, 1)
+    require_seconds("timeout", timeout)
     if not files and peers is None:
         peers = _DEFAULT_PEERS
     inputs = Inputs.plan(files, peers, gather_options(task, flags))

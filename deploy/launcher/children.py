@@ -20,6 +20,7 @@ from coordinator_free.errors import NetworkError, SubpertError, shared_error
 _FORKS = sys.platform == "linux"
 #: How long the peer that caused a failure gets to report it in its own words.
 _FIRST_HAND_SECONDS = 2.0
+_STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)}
 
 
 class Line:
@@ -140,13 +141,11 @@ class Children:
                 yield child, heard
 
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-
-
 def _live(role: Role, connection: Connection, inherited: list[Connection], scratch: Path) -> None:
     for stray in inherited:
         stray.close()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the launcher, which ends us
+    for stop in _STOP_SIGNALS:  # a terminal sends these to the launcher too, which ends us
+        signal.signal(stop, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     line = Line(connection)
 

@@ -1,5 +1,6 @@
 """subpert launch"""
 
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ import numpy as np
 
 from coordinator_free.errors import InputError, SubpertError
 from coordinator_free.graphs.graph import Edge, Graph
-from coordinator_free.settings import require_number
+from coordinator_free.settings import require_seconds
 from deploy import generated
 from deploy.launcher import launch as launcher
 from deploy.launcher.inputs import DEFAULT_PEERS, Inputs
@@ -73,7 +74,7 @@ def launch(
       subpert launch lstsq north.csv south.csv west.csv --target cost
       subpert launch average --peers 5 --tap all --out run
     """
-    require_number("timeout", timeout, 1)
+    require_seconds("timeout", timeout)
     inputs = Inputs.plan(files, peers, gather_options(task, flags))
     graph = choose_graph(inputs.names, topology, edges, seed, "geometric")
     request = Request(
@@ -88,7 +89,7 @@ def launch(
         prepare_folder(out, (*RESULT_FILES, *EVIDENCE, REPORT_FILE))
     with tempfile.TemporaryDirectory(prefix="subpert-") as scratch:
         evidence = out or Path(scratch)
-        with Terminal() as terminal:
+        with Terminal() as terminal, _tidy_after_failure(request, evidence):
             for warning in graph_warnings(graph) + job_warnings(inputs.job):
                 terminal.warn(warning)
             launched = launcher.launch(request, Path(scratch), evidence, terminal)
@@ -125,6 +126,21 @@ def launch(
         show_result(launched.result, document, wants_json, who)
     elif "report_file" in document:
         click.echo(printable(f"\nReport: {document['report_file']}"))
+
+
+@contextmanager
+def _tidy_after_failure(request: Request, folder: Path) -> Iterator[None]:
+    """Leave the folder fit for the next try, unless it holds a record that is worth an audit."""
+    try:
+        yield
+    except BaseException as error:
+        if isinstance(error, InputError) or not (request.taps or request.corrupt):
+            for path in (folder / name for name in EVIDENCE):  # none was there before the launch
+                if path.is_dir():
+                    shutil.rmtree(path, ignore_errors=True)
+                else:
+                    path.unlink(missing_ok=True)
+        raise
 
 
 @contextmanager

@@ -10,9 +10,8 @@ from coordinator_free import __version__
 from coordinator_free.settings import flag
 from deploy.launcher.launch import Launched, Request
 from deploy.report import convergence, pictures, topology
-from peer.advice import graph_warnings, job_warnings
+from peer.advice import graph_warnings, job_warnings, result_warnings
 from peer.files import FORMAT_VERSION
-from peer.results import result_warnings
 from peer.text import size_in_bytes
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from coordinator_free.settings import require_number
+from coordinator_free.settings import require_seconds
 from deploy.tap.capture import SUFFIX, CaptureWriter
 from peer.commands.options import PATH
 from peer.files import prepare_folder
@@ -35,7 +35,7 @@ def tap(listen: str, forward: str, out: Path, once: bool, timeout: float) -> Non
     """
     from deploy.tap.relay import Relay, run_relays
 
-    require_number("timeout", timeout, 1)
+    require_seconds("timeout", timeout)
     target = Address.parse_advertised(forward)
     listener = listening.listen(Address.parse(listen))
     folder = out / "captures"

@@ -6,7 +6,7 @@ import click
 
 from coordinator_free.errors import NetworkError
 from coordinator_free.graphs.weak_points import find_weak_points
-from peer.advice import graph_warnings
+from peer.advice import graph_warnings, key_warnings
 from peer.commands.options import PATH, listen_option
 from peer.identity.address import Address
 from peer.identity.keys import Key
@@ -38,7 +38,7 @@ def check(network: Path, key: Path | None, listen: str | None, timeout: float) -
     bind = Address.parse(listen) if listen else None
     site = key and Site(roster=roster, key=Key.read(key), listen=bind, timeout=timeout)
     _describe(roster)
-    for warning in graph_warnings(roster.graph):
+    for warning in graph_warnings(roster.graph) + (key_warnings(site.key) if site else []):
         Terminal().warn(warning)
     if site:
         _call_neighbours(site)

@@ -11,7 +11,7 @@ from coordinator_free.graphs import topologies
 from coordinator_free.graphs.graph import Graph
 from peer.advice import graph_warnings
 from peer.commands.options import PATH, graph_options
-from peer.files import prepare_folder
+from peer.files import prepare_folder, read_text
 from peer.identity.keys import Card
 from peer.identity.roster import Roster, distinct_cards, read_edges
 from peer.terminal import Terminal
@@ -62,8 +62,8 @@ def network(
     graph = choose_graph([card.name for card in members], topology, edges, seed, default)
     if out.exists() and not force:
         raise InputError(f"{out} already exists\nGive --force to replace it, or another --out.")
-    if out.exists():
-        Roster.read(out)  # --force must not cost anyone a key or a table
+    if out.exists() and '"subpert-network"' not in read_text(out, "network file"):
+        raise InputError(f"{out} is no network file, so --force leaves it\nChoose another --out.")
     prepare_folder(out.parent, [])
     Roster(members, graph).write(out, replace=force)
 

@@ -15,8 +15,15 @@ from peer.job_file import Options
 Command = TypeVar("Command", bound=Callable[..., Any])
 _Split = Callable[[str, str], tuple[str, str, str]]
 
-# The readers check paths themselves, and say more than click would.
-PATH = click.Path(path_type=Path, readable=False)
+
+def _path(text: str) -> Path:
+    if not text:  # such as an unset shell variable, which would mean this folder
+        raise ValueError("the path is empty")
+    return Path(text)
+
+
+# The readers check the rest themselves, and say more than click would.
+PATH = click.types.FuncParamType(_path)
 
 task_argument = click.argument("task", type=click.Choice(TASKS), metavar="TASK")
 json_option = click.option("--json", "wants_json", is_flag=True, help="Print one JSON object.")
@@ -55,13 +62,13 @@ graph_options = _together(
 #: A command takes these as **flags, and hands them to `gather_options`.
 job_options = _together(
     _option("--job", "FILE", "Options from a shared TOML file. Flags override it.", type=PATH),
-    _option("--target", "COLUMN", "The column to predict."),
-    _option("--features", "A,B", "The columns to use. [default: all numeric ones]"),
+    _option("--target", "COLUMN", "The column to predict.", multiple=True),
+    _option("--features", "A,B", "The columns to use. [default: all numeric ones]", multiple=True),
     _switch("--no-intercept", "Fit without an intercept."),
     _option("--alpha", "A", "LASSO's penalty, scaled as in scikit-learn.", type=float),
     _choice("--method", METHODS, "direct is the paper's form, and leaks. [default: summaries]"),
     _option("--levels", "COLUMN=A,B", "A categorical column, baseline first.", multiple=True),
-    _option("--positive", "LEVEL", "The target counts as 1 where it is this level."),
+    _option("--positive", "LEVEL", "The target counts as 1 where it is this level.", multiple=True),
     _option("--threshold", "T", "The target counts as 1 where it is above T.", type=float),
     _option("--min-rows-per-term", "R", "Refuse fewer pooled rows. [default: 2]", type=float),
     _option("--min-level-count", "K", "Refuse a rarer level. [default: 3]", type=int),
@@ -91,6 +98,11 @@ def gather_options(task: str, flags: dict[str, Any]) -> Options:
         for column, listed in split_pairs("--levels", "COLUMN=A,B", flags["levels"]).items()
     }
     given = flags | {"levels": levels or None, "missing": flags["missing"] or None}
+    given["features"] = ",".join(flags["features"]) if flags["features"] else None
+    for name in ("target", "positive"):  # keeping the last would quietly fit another model
+        if len(flags[name]) > 1:
+            raise InputError(f"--{name} is given {len(flags[name])} times\nGive it once.")
+        given[name] = next(iter(flags[name]), None)
     return Options.gather(task, flags["job"], given | {"job": None})
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from coordinator_free.analyses.result import Result
-from peer.advice import graph_warnings, job_warnings
+from peer.advice import graph_warnings, job_warnings, key_warnings, result_warnings
 from peer.commands.options import (
     PATH,
     gather_options,
@@ -16,7 +16,7 @@ from peer.commands.options import (
     split_pairs,
     task_argument,
 )
-from peer.files import prepare_folder
+from peer.files import TakenError, prepare_folder
 from peer.identity.address import Address
 from peer.identity.keys import Key
 from peer.identity.roster import Roster
@@ -25,7 +25,6 @@ from peer.results import (
     as_json,
     closing_line,
     result_document,
-    result_warnings,
     save_result,
 )
 from peer.site import DEFAULT_MAX_WAIT, DEFAULT_TIMEOUT, Site
@@ -92,9 +91,8 @@ def peer(
     )
     options.require_known_sites(site.roster.graph.names)
     with Terminal(logs_waits=True) as terminal:
-        if site.key.readable_by_others:
-            terminal.warn(f"other users of this machine can read {key}\nRun chmod 600 on it.")
-        for warning in graph_warnings(site.roster.graph, site.index) + job_warnings(job):
+        own = key_warnings(site.key) + graph_warnings(site.roster.graph, site.index)
+        for warning in own + job_warnings(job):
             terminal.warn(warning)
         data = open_data(file, options.reading(site.card.name))
         if out:
@@ -102,7 +100,14 @@ def peer(
         result = run_peer(site, job, data, terminal)
     document = result_document(job, result, out)
     if out:
-        save_result(out, result, document)
+        try:
+            save_result(out, result, document)
+        except TakenError:  # since the start, so most likely by another site on this machine
+            out = out / site.card.name
+            prepare_folder(out, RESULT_FILES)
+            document = result_document(job, result, out)
+            save_result(out, result, document)
+            Terminal().warn(f"another result got there first, so this one is in {out}")
     show_result(
         result, document, wants_json, f"{site.card.name}, of {site.roster.graph.size} peers"
     )

@@ -98,10 +98,6 @@ class Key:
         certificate = _der(text_field(document, "certificate", path), path)
         return cls(path, text_field(document, "name", path), certificate)
 
-    @property
-    def readable_by_others(self) -> bool:
-        return os.name == "posix" and bool(self.path.stat().st_mode & 0o077)
-
 
 def make_key(name: str, address: Address, folder: Path) -> Card:
     """Write NAME.key and NAME.card into the folder."""

@@ -56,7 +56,8 @@ class Channel:
         """Whether frames are now held back until earlier ones are acknowledged."""
         kind = wire.SEALED if sealed else wire.PLAIN
         body: Buffer = self._tls.seal(message) if sealed else message
-        if len(body) <= wire.MAX_BODY and len(self._outbox) < WINDOW:  # nearly always
+        in_flight = self._sent - self._acknowledged
+        if len(body) <= wire.MAX_BODY and len(self._outbox) == in_flight < WINDOW:  # nearly always
             self._outbox.append((kind, body))
             self._sent += 1
             self._put(kind, self._sent, body)
@@ -137,8 +138,9 @@ class Channel:
         if acknowledged > self._sent:
             raise WireError("an acknowledgement of a frame that was never sent")
         while self._acknowledged < acknowledged:
-            self._outbox.popleft()
+            # No call between these two, where Ctrl-C could land and renumber what remains.
             self._acknowledged += 1
+            del self._outbox[0]
         if len(self._outbox) > self._sent - acknowledged:
             self._fill_window()
 

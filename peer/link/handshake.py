@@ -5,6 +5,7 @@ certificate to expect, and explain failures to people.
 """
 
 import os
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,7 +28,8 @@ WRONG_KEY, NOT_A_NEIGHBOUR, WRONG_VERSION, BUSY, START_AGAIN, CHECKED = range(6)
 
 
 def wrong_key(card: Card, claimed: str) -> str:
-    got = claimed[:40] if claimed != card.fingerprint else "a different one"
+    is_telling = re.fullmatch("[0-9a-f ]{39}", claimed) and claimed != card.fingerprint
+    got = claimed if is_telling else "a different one"  # anyone can claim anything
     return (
         f"{card.name} presented a different key from the one in the network file\n"
         f"expected {card.fingerprint}, got {got}\n"

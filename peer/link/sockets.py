@@ -18,6 +18,7 @@ TICK_SECONDS = 0.2
 _LOOKUP_SECONDS = 2.0
 _FRAMES_A_SWEEP = 64
 _DONT_WAIT, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+_READABLE = int(zmq.POLLIN)
 
 _Socket = zmq.Socket[bytes]
 # pyzmq's wrapper around this adds options that we do not use, and doubles its cost.
@@ -103,7 +104,8 @@ class Sockets:
         now = time.monotonic()
         for source, _ in ready:
             for _ in range(_FRAMES_A_SWEEP):
-                if not self._take(source, receiver, _DONT_WAIT, now):
+                self._take(source, receiver, _DONT_WAIT, now)
+                if not int(source.getsockopt(zmq.EVENTS)) & _READABLE:
                     break
 
     def close(self) -> None:
@@ -111,16 +113,16 @@ class Sockets:
             open_socket.close()
         self._context.term()
 
-    def _take(self, source: _Socket, receiver: Receiver, flags: int, now: float) -> bool:
+    def _take(self, source: _Socket, receiver: Receiver, flags: int, now: float) -> None:
         """Surplus parts on a trusted connection are taken for frames, and fail their tags."""
         try:
             route = source.recv(flags) if source is self._router else None
             if route is not None and route not in receiver.routes:
                 self._take_from_stranger(route, receiver, now)
-                return True
+                return
             data = source.recv(flags)
         except zmq.Again:
-            return False
+            return
         body: Buffer = b""
         if len(data) == wire.HEADER_SIZE and source.getsockopt(zmq.RCVMORE):
             body = source.recv(flags, False).buffer
@@ -131,7 +133,6 @@ class Sockets:
             receiver.from_dialled(neighbour, data, now, body)
         else:
             receiver.from_accepted(route, data, now, body)
-        return True
 
     def _take_from_stranger(self, route: bytes, receiver: Receiver, now: float) -> None:
         if not self._router.getsockopt(zmq.RCVMORE):  # a surplus part, and no route

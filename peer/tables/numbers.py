@@ -161,5 +161,6 @@ def not_a_number(text: str) -> str:
     elif any(map(str.isdigit, text)):
         cause, remedy = "is not a number", "Write plain numbers, with no unit, currency or % sign"
     else:
-        cause, remedy = "is not a number", "Correct the cell, or leave the column out of the job"
+        cause = "is not a number"
+        remedy = "Correct the cell, leave the column out, or list its categories with --levels"
     return f"{shown(text)} {cause}\n{remedy}. If it means no value, give --missing {shown(text)}."

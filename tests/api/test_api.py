@@ -1,9 +1,11 @@
 import runpy
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy.optimize import minimize
@@ -143,6 +145,66 @@ def test_peers_that_make_different_calls_are_told_so(tmp_path):
 def test_a_programs_own_error_reaches_its_caller(runner):
     with pytest.raises(ZeroDivisionError):
         runner(lambda session, value: session.sum(1 / value), [1, 0, 2])
+
+
+def test_a_refused_call_ends_the_session_rather_than_shifting_the_sums():
+    def program(session, values):
+        with suppress(subpert.InputError):
+            session.sum(values[0])
+        return session.sum(values[1])
+
+    with pytest.raises(subpert.JobError, match="an earlier call failed"):
+        subpert.simulate(program, [[1, 10], [np.nan, 10], [1, 10]])
+
+
+def test_labelled_values_are_never_added_out_of_order():
+    inputs = [pd.Series({"p": 1, "q": 100}), pd.Series({"q": 100, "p": 1})]
+    with pytest.raises(subpert.JobError, match="differ in labels"):
+        subpert.simulate(lambda session, series: session.sum(series), inputs)
+    found = subpert.simulate(lambda session, series: session.run("average", series), inputs)
+    assert found["peer-2"].result == pytest.approx({"p": 1, "q": 100})
+
+
+@pytest.mark.parametrize("curvature", [1e-8, 1, 1e8, 1e14])
+def test_an_own_problem_keeps_its_digits_and_its_noise_at_any_curvature(curvature):
+    class Bowl:
+        size = 1
+
+        def __init__(self, centre):
+            self.centre = centre
+
+        def minimise(self, weight, linear):
+            linears.append(abs(linear[0]) if weight not in probes else 0)
+            return (curvature * self.centre + linear) / (curvature + weight)
+
+    def program(session, centre):
+        return session.solve(Bowl(centre))[0], session.error_bound
+
+    linears, probes = [], {1e6**power for power in range(12)}
+    found, bound = subpert.simulate(program, [1, 2, 6], topology="ring", seed=1)["peer-1"]
+    assert abs(found - 3) <= bound < 1e-8
+    assert max(linears) > 100 * 6 * curvature
+
+
+def test_a_keyword_overrides_a_job_files_setting(tmp_path):
+    (tmp_path / "job.toml").write_text('optimizer = "admm"')
+    result = subpert.launch("average", [[1.0], [3.0]], job=tmp_path / "job.toml", optimizer="tree")
+    assert result.array == pytest.approx([2]) and result.rounds < 10
+    assert "other's input" in result.warnings[0]
+
+
+def test_a_loose_tolerance_never_makes_a_column_constant():
+    sites = deal(table(), 3)
+    found = subpert.simulate(
+        lambda session, rows: session.run("describe", rows), sites, seed=1, tolerance=0.1
+    )
+    assert found["peer-1"].std == pytest.approx(table().std().to_dict(), rel=1e-4)
+
+
+def test_a_column_that_no_site_has_filled_is_described_as_empty():
+    sites = deal(table().assign(gap=np.nan), 3)
+    found = subpert.simulate(lambda session, rows: session.run("describe", rows), sites, seed=1)
+    assert (found["peer-1"].count["gap"], found["peer-1"].missing["gap"]) == (0, 200)
 
 
 def test_bad_arguments_raise_typed_errors():

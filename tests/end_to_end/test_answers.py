@@ -13,7 +13,7 @@ from tests.support.analyses import DATA, HEART_COLUMNS, deal, heart, needs_data,
 from tests.support.commands import launch
 
 #: The paper's network has 20. That takes minutes, so it is left to whoever asks for it.
-PEERS = int(os.environ.get("SUBPERT_TEST_PEERS", "4"))
+PEERS = int(os.environ.get("SUBPERT_TEST_PEERS", "6"))
 
 
 @pytest.mark.parametrize("task", ["average", "lstsq", "lasso"])

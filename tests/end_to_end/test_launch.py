@@ -41,7 +41,7 @@ def test_twenty_processes_reach_the_pooled_mean():
 def test_tables_are_weighted_by_rows_and_matched_by_name(tmp_path):
     (tmp_path / "north.csv").write_text("age,pay,who\n30,1000,Ann\n40,NA,Bob\n50,4000,Cy\n")
     (tmp_path / "south.csv").write_text(" PAY ;Age\n2500,5;20\n")
-    (tmp_path / "west.csv").write_text("pay,age\n")
+    (tmp_path / "west.csv").write_text("pay,age,who\n")
     done = run("launch", "average", *tmp_path.iterdir(), "--topology", "ring", "--out", tmp_path)
     assert re.search(r"(?i)age +35 +4 +0", done.stdout) and "Privacy: noise" in done.stdout
     assert "north: text columns are left out: 'who'" in done.stderr
@@ -79,6 +79,9 @@ def test_one_file_is_dealt_out_with_its_levels_and_gaps(tmp_path):
         ("x,y\n1,2\ninf,4\n", [], r"b\.csv.* line 3.*'x'"),
         ("x,y\n1,2\n", ["--features", "z"], r"\.csv has no column 'z'"),
         ("x,z\n1,2\n", [], r"differ in columns: .*only b has 'z'"),
+        ("x,y\n1,soon\n2,later\n", [], "'y' holds numbers at [ac] and text at another site"),
+        ("x,y\n1,2\n", ["--out", ""], "the path is empty"),
+        ("x,y\n1,2\n", ["--timeout", 1e9], "--timeout cannot be"),
         ("x,y\n1,2\n", ["--tap", "a:nobody"], "'nobody', which is not a peer"),
         ("x,y\n1,2\n", ["--peers", 5], "does not fit 3 files"),
     ],
@@ -117,6 +120,22 @@ def test_an_earlier_result_is_never_overwritten(tmp_path):
     assert done.returncode == 2 and (tmp_path / "result.json").read_text() == "mine"
 
 
+def test_a_mistake_leaves_the_folder_fit_for_the_next_try(tmp_path):
+    options = ["--peers", 3, "--tap", "all", "--optimizer", "tree", "--out", tmp_path]
+    assert run("launch", "lstsq", *options, "--features", "nothing").returncode == 2
+    report = launch("lstsq", *options, "--features", "x01", "--features", "x02")
+    assert list(report["result"]) == ["x01", "x02"]
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_a_full_disk_under_standard_output_is_a_clear_error():
+    command = [*SUBPERT, "launch", "average", "--peers", "3", "--topology", "ring"]
+    with Path("/dev/full").open("w") as full:
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, timeout=120)
+    assert done.returncode == 2
+    assert done.stderr.startswith("error: cannot use the output: No space left")
+
+
 def test_launches_at_once_do_not_collide(tmp_path):
     with Processes(tmp_path) as launches:
         for name in "abc":
@@ -134,6 +153,7 @@ def test_launches_at_once_do_not_collide(tmp_path):
     ("whom", "stop", "status", "message"),
     [
         ("group", signal.SIGINT, 130, "interrupted"),
+        ("group", signal.SIGHUP, 130, "interrupted"),
         ("launcher", signal.SIGTERM, 130, "interrupted"),
         ("launcher", signal.SIGKILL, -9, ""),
         ("peer", signal.SIGKILL, 3, "lost peer-2"),

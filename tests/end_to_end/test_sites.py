@@ -82,6 +82,13 @@ def test_all_name_a_difference_in_the_job_even_one_that_starts_late(tmp_path):
             assert "differ in --leak-bits" in done.stderr and "a has 0.001" in done.stderr
 
 
+def test_sites_that_share_an_out_folder_all_keep_their_result(tmp_path):
+    with Sites(tmp_path, topologies.ring("abc")) as sites:
+        sites.start_all("--out", "kept")
+        files = {json.loads(sites.finish(name).stdout)["result_file"] for name in "abc"}
+    assert len(files) == 3 and files == set(map(str, tmp_path.glob("kept/**/result.npy")))
+
+
 def test_a_taken_port_is_named(tmp_path):
     with Sites(tmp_path, topologies.ring("abc")) as sites, socket.create_server(sites.address("a")):
         sites.start("a")

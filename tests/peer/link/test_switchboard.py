@@ -183,6 +183,13 @@ def test_claiming_a_neighbours_name_and_fingerprint_gets_nowhere(sites):
     assert (link.flow().heard, link.b.failure) == ([[1]], None)
 
 
+def test_a_strangers_claim_is_not_repeated_unless_it_is_a_fingerprint(sites):
+    link = Wire(sites)
+    claim = wire.handshake_frame(wire.OPEN, bytes(16), "a", "\x1b[2J\nrun this", b"")
+    link.b.from_accepted(b"stranger", claim, 0.0)
+    assert "got a different one" in link.b.trouble_with(0)
+
+
 def test_one_neighbour_cannot_pass_for_another(sites):
     roster, keys = sites
     listener, caller = Credentials(keys[1]), Credentials(keys[2])
