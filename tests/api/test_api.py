@@ -174,13 +174,13 @@ def test_an_own_problem_keeps_its_digits_and_its_noise_at_any_curvature(curvatur
             self.centre = centre
 
         def minimise(self, weight, linear):
-            linears.append(abs(linear[0]) if weight not in probes else 0)
+            linears.append(abs(linear[0]))
             return (curvature * self.centre + linear) / (curvature + weight)
 
     def program(session, centre):
         return session.solve(Bowl(centre))[0], session.error_bound
 
-    linears, probes = [], {1e6**power for power in range(12)}
+    linears = []
     found, bound = subpert.simulate(program, [1, 2, 6], topology="ring", seed=1)["peer-1"]
     assert abs(found - 3) <= bound < 1e-8
     assert max(linears) > 100 * 6 * curvature
