@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from coordinator_free.analyses.result import Result
 from coordinator_free.errors import NetworkError
@@ -31,7 +32,7 @@ from peer.text import listing
 
 #: What a launch leaves for `subpert audit`: public files, and what the adversary holds.
 EVIDENCE = ("network.toml", "job.toml", "captures", "corrupt")
-#: Every peer needs these, and imports them late. Loading them before the fork does it once.
+#: Every peer needs these, and imports them late.
 _PRELOADED = ("encodings.utf_8_sig", "heapq")
 
 
@@ -66,10 +67,7 @@ def launch(request: Request, scratch: Path, evidence: Path, events: Events) -> L
     names = request.graph.names
     folders = [scratch / str(index) for index in range(len(names))]
     allow_many_files()
-    for module in _PRELOADED:
-        import_module(module)
-    # Both are cached, and so worked out once for all children.
-    _ = request.graph.tree, choose_steps(request.graph, request.inputs.job.settings, None)
+    _warm_up(request)
 
     with Children(scratch) as children:
         peers = [
@@ -106,6 +104,14 @@ def launch(request: Request, scratch: Path, evidence: Path, events: Events) -> L
         write_job(evidence / "job.toml", request.inputs.job)
         array_path = folders[request.graph.tree.root] / "result.npy"
         return replace(_gather(children, peers, array_path, events), truth=truth)
+
+
+def _warm_up(request: Request) -> None:
+    """Do once, before the fork, what each child would otherwise repeat. None of it is secret."""
+    for module in _PRELOADED:
+        import_module(module)
+    _ = request.graph.tree, choose_steps(request.graph, request.inputs.job.settings, None)
+    AESGCM(bytes(32)).encrypt(bytes(12), b"", b"")  # the first use sets the library up
 
 
 def _make_key(name: str, address: Address, folder: Path) -> Card:

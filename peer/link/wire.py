@@ -1,6 +1,7 @@
 """The bytes on a link. docs/protocol.md describes them."""
 
 import struct
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import msgpack
@@ -38,6 +39,8 @@ MAX_FRAME = HEADER_SIZE + MAX_BODY
 # values start at byte 8, so they are used where they lie.
 _VALUES = struct.Struct(">4sI")
 _PAIR = b"\xdc\x00\x02\xc6"
+# By default each call would allocate a quarter of a megabyte.
+_pack = partial(msgpack.packb, buf_size=256)
 _DOUBLES = np.dtype("<f8")
 _MESSAGE_TYPES = ((str, int, int, type(None)), (str, int, int, dict))
 # A named tuple's own constructor is written in Python, and costs a tenth of a small frame.
@@ -110,7 +113,7 @@ def encode_message(message: Message) -> bytes:
     kind, step, number, values, note, plan = message
     values = np.ascontiguousarray(values, _DOUBLES)
     prefix = _VALUES.pack(_PAIR, values.nbytes)
-    return b"".join((prefix, values.data, msgpack.packb((kind, step, number, note, plan))))
+    return b"".join((prefix, values.data, _pack((kind, step, number, note, plan))))
 
 
 def decode_message(body: Buffer) -> Message:
