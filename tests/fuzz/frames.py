@@ -6,6 +6,7 @@ pip install atheris && python -m tests.fuzz.frames -max_total_time=60
 import sys
 from contextlib import suppress
 
+from coordinator_free.protocols.node import Message
 from peer.link import wire
 
 
@@ -27,12 +28,17 @@ def decode_everything(data):
 
 
 def _target(data):
+    """Chance would not find the fixed markers, so the bytes are also tried behind them."""
     decode_everything(data)
+    no_values = wire.encode_message(Message("x", 1))[:8]
+    for body in (data, no_values + data):
+        decode_everything(wire.join_frame(wire.frame_head(wire.PLAIN, 1, 0), bytes(16), body))
 
 
 if __name__ == "__main__":
     import atheris
 
-    atheris.instrument_all()
+    for decoder in (wire.decode_frame, wire.decode_message, wire.decode_fields, decode_everything):
+        atheris.instrument_func(decoder)
     atheris.Setup(sys.argv, _target)
     atheris.Fuzz()
