@@ -8,6 +8,7 @@ from typing import Any, Self
 from coordinator_free.errors import InputError
 from coordinator_free.rows import LARGEST_VALUE, Column, name_key
 from coordinator_free.settings import (
+    SETTING_NAMES,
     Settings,
     flag,
     require_choice,
@@ -58,7 +59,7 @@ class Job:
                 f"there is no job option {unknown[0]!r}\nThe options are {', '.join(OPTION_NAMES)}."
             )
         given = {name: value for name, value in options.items() if value is not None}
-        settings = Settings(**{name: given.pop(name) for name in _SETTING_NAMES if name in given})
+        settings = Settings(**{name: given.pop(name) for name in SETTING_NAMES if name in given})
         given["features"] = text_list("features", given.get("features", ()))
         levels = given.get("levels", {})
         if not isinstance(levels, Mapping):
@@ -74,7 +75,7 @@ class Job:
     def options(self) -> dict[str, Any]:
         """The options that differ from their defaults, in the form that `from_options` takes."""
         flat = {name: getattr(self, name) for name in _JOB_NAMES}
-        flat |= {name: getattr(self.settings, name) for name in _SETTING_NAMES}
+        flat |= {name: getattr(self.settings, name) for name in SETTING_NAMES}
         return {name: value for name, value in flat.items() if value != _DEFAULTS[name]}
 
     def __post_init__(self) -> None:
@@ -157,9 +158,8 @@ class Job:
         return {"task": terms.pop("--task")} | terms
 
 
-_SETTING_NAMES = tuple(item.name for item in fields(Settings))
 _JOB_NAMES = tuple(item.name for item in fields(Job) if item.name != "settings")
-OPTION_NAMES = _JOB_NAMES + _SETTING_NAMES
+OPTION_NAMES = _JOB_NAMES + SETTING_NAMES
 _DEFAULTS: dict[str, Any] = {
     **{item.name: item.default for item in (*fields(Job), *fields(Settings))},
     "levels": {},

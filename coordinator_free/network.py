@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -20,7 +20,7 @@ from coordinator_free.protocols.synchronous import solve_synchronously
 from coordinator_free.protocols.terms import compare_terms, unite_names
 from coordinator_free.protocols.tree import first_objection, mean_by_tree, spread
 from coordinator_free.scales import LARGEST_BOUND, agree_on_bounds
-from coordinator_free.settings import DEFAULT_LEAK_BITS, Settings, flag
+from coordinator_free.settings import DEFAULT_LEAK_BITS, SETTING_NAMES, Settings, flag
 
 DEFAULT_TOLERANCE = 1e-12
 MAX_VALUES = 2**25
@@ -60,7 +60,7 @@ class Network:
 
     def compare(self, terms: dict[str, Any], proposal: Any = None) -> Any:
         """Check that all peers have these terms and settings, and give one peer's proposal."""
-        settings = {flag(item.name): getattr(self.settings, item.name) for item in fields(Settings)}
+        settings = {flag(name): getattr(self.settings, name) for name in SETTING_NAMES}
         settings[flag("leak_bits")] = self.settings.leak_bits or DEFAULT_LEAK_BITS
         return self._run(compare_terms(self.node, self._next_step(), terms | settings, proposal))
 

@@ -1,7 +1,7 @@
 """How a network solves, whatever the task. Every site must use the same settings."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from coordinator_free.errors import InputError
 
@@ -55,6 +55,9 @@ class Settings:
                         f"{flag(name)} has no meaning for --optimizer tree, which does not "
                         "iterate\nLeave it out."
                     )
+
+
+SETTING_NAMES = tuple(item.name for item in fields(Settings))
 
 
 def flag(field: str) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from coordinator_free.network import Network
 from coordinator_free.optimization.general import solve_general
 from coordinator_free.optimization.problems import LocalProblem
 from coordinator_free.protocols.terms import LABELS
-from coordinator_free.settings import Settings
+from coordinator_free.settings import SETTING_NAMES, Settings
 from peer import session as links
 from peer.advice import graph_warnings, job_warnings, noise_warnings, result_warnings
 from peer.events import Events
@@ -32,7 +32,6 @@ FilePath = str | PathLike[str]
 
 #: Up to this many values each get their own scale. A larger array shares one.
 _OWN_SCALES_UP_TO = 1000
-SETTING_NAMES = tuple(item.name for item in fields(Settings))
 
 
 class Notes(Events):

@@ -103,7 +103,7 @@ def launch(request: Request, scratch: Path, evidence: Path, events: Events) -> L
         roster.write(evidence / "network.toml")
         write_job(evidence / "job.toml", request.inputs.job)
         array_path = folders[request.graph.tree.root] / "result.npy"
-        return replace(_gather(children, peers, array_path, events), truth=truth)
+        return _gather(children, peers, array_path, truth, events)
 
 
 def _warm_up(request: Request) -> None:
@@ -137,7 +137,9 @@ def _tap_orders(taps: Sequence[Edge], roster: Roster, folder: Path) -> list[list
     ]
 
 
-def _gather(children: Children, peers: list[Child], array_path: Path, events: Events) -> Launched:
+def _gather(
+    children: Children, peers: list[Child], array_path: Path, truth: Truth | None, events: Events
+) -> Launched:
     waiting = [child.name for child in peers]
     progress: list[Progress] = []
     round_ends: list[float] = []
@@ -182,7 +184,7 @@ def _gather(children: Children, peers: list[Child], array_path: Path, events: Ev
         pids=[child.process.pid for child in peers],
         progress=progress,
         round_ends=round_ends,
-        truth=None,
+        truth=truth,
         protocol_seconds=max(report["finished"] for report in reports) - linked,
         peak_bytes=max(report["peak_bytes"] for report in reports),
     )
