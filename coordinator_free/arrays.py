@@ -1,4 +1,6 @@
-"""Names for the array types in signatures."""
+"""Names for the array types in signatures, and the sum that every round takes."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,3 +9,15 @@ Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
 
 EPSILON = float(np.finfo(np.float64).eps)
+#: Up to this length, copying vectors into a matrix costs less than a NumPy call for each.
+_SHORT = 2**13
+
+
+def weighted_sum(weights: Sequence[float], vectors: Sequence[Vector]) -> Vector:
+    if len(vectors[0]) <= _SHORT:
+        total: Vector = np.dot(np.array(weights), np.array(vectors))
+        return total
+    total = weights[0] * vectors[0]
+    for weight, vector in zip(weights[1:], vectors[1:], strict=True):
+        total += vector if weight == 1 else weight * vector
+    return total

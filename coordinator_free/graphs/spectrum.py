@@ -6,17 +6,21 @@ import numpy as np
 
 from coordinator_free.arrays import Vector
 from coordinator_free.graphs.graph import Graph
+from coordinator_free.graphs.weights import balanced_weights, totals_at_peers
 
 #: Above this size a dense matrix would cost more than SciPy's sparse solver.
 _DENSE_LIMIT = 300
 
 
 @lru_cache(maxsize=8)
-def walk_eigenvalues(graph: Graph) -> Vector:
+def walk_eigenvalues(graph: Graph, balanced: bool = False) -> Vector:
     """Ascending eigenvalues of D⁻¹A, with at least the two at each end. The last is 1."""
-    first, second = np.array(graph.edges).T
-    degrees = np.array(graph.degrees, dtype=float)
-    return _extremes(graph, np.zeros(graph.size), (degrees[first] * degrees[second]) ** -0.5)
+    first, second = ends = np.array(graph.edges).T
+    weights = balanced_weights(graph) if balanced else None
+    if weights is None:
+        weights = np.ones(len(graph.edges))
+    totals = totals_at_peers(ends, weights)
+    return _extremes(graph, np.zeros(graph.size), weights / np.sqrt(totals[first] * totals[second]))
 
 
 @lru_cache(maxsize=8)

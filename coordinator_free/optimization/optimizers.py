@@ -5,7 +5,8 @@ that would satisfy that edge. Signs are folded into the duals, so the mask m_ij 
 is the paper's B_i|j λ_i|j⁽⁰⁾, and x⁽⁰⁾ = 0.
 
 Synchronous updates are linear and treat all edges alike, so a node keeps only the sum of its
-duals over its edges. Its memory and arithmetic then hardly depend on its degree.
+duals over its edges. Its memory and arithmetic then hardly depend on its degree. Where edges
+have weights, each pull counts by its weight, and the degree is the sum of the weights.
 """
 
 from typing import Protocol
@@ -39,7 +40,7 @@ class Pdmm:
     """
 
     def __init__(
-        self, problem: LocalProblem, degree: int, steps: Steps, sent: Vector, received: Vector
+        self, problem: LocalProblem, degree: float, steps: Steps, sent: Vector, received: Vector
     ) -> None:
         self._problem = problem
         self._steps = steps
@@ -90,7 +91,7 @@ class Admm:
     """
 
     def __init__(
-        self, problem: LocalProblem, degree: int, steps: Steps, sent: Vector, received: Vector
+        self, problem: LocalProblem, degree: float, steps: Steps, sent: Vector, received: Vector
     ) -> None:
         self._problem = problem
         self._degree = degree
@@ -121,7 +122,7 @@ class DualAscent:
     """
 
     def __init__(
-        self, problem: LocalProblem, degree: int, steps: Steps, sent: Vector, received: Vector
+        self, problem: LocalProblem, degree: float, steps: Steps, sent: Vector, received: Vector
     ) -> None:
         self._problem = problem
         self._degree = degree

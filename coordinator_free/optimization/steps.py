@@ -3,12 +3,16 @@
 import math
 from typing import NamedTuple
 
+from coordinator_free.arrays import Vector
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.graphs.spectrum import laplacian_eigenvalues, walk_eigenvalues
+from coordinator_free.graphs.weights import balanced_weights
 from coordinator_free.settings import Settings
 
 #: Plain PDMM can circle for ever where a local problem is not strongly convex.
 _GENERAL_THETA = 0.1
+#: Uneven totals blur the best penalty, and too small a one costs more than too large a one.
+_UNEVEN_MARGIN, _BALANCED_MARGIN = 1.1, 1.02
 
 
 class Steps(NamedTuple):
@@ -17,6 +21,8 @@ class Steps(NamedTuple):
     theta: float = 0.0
     #: For dual ascent: the weight of the proximal term, in units of t times the node's degree.
     proximal: float = 0.0
+    #: Whether each edge's penalty is c times its weight from `balanced_weights`.
+    balanced: bool = False
 
 
 def choose_steps(graph: Graph, settings: Settings, curvature: float | None) -> Steps:
@@ -25,6 +31,16 @@ def choose_steps(graph: Graph, settings: Settings, curvature: float | None) -> S
     `curvature` is a public guess at the second derivative of a typical local problem. None
     stands for an average, where it is known to be exactly 1 everywhere.
     """
+    is_plain_sum = curvature is None and _is_undamped(settings, settings.theta or 0.0)
+    if is_plain_sum and not settings.penalty and balanced_weights(graph) is not None:
+        mean_degree = 2 * len(graph.edges) / graph.size
+        total = _critical_total(walk_eigenvalues(graph, balanced=True), undamped=True)
+        return Steps(_rounded(_BALANCED_MARGIN * total / mean_degree), balanced=True)
+    return uniform_steps(graph, settings, curvature)
+
+
+def uniform_steps(graph: Graph, settings: Settings, curvature: float | None) -> Steps:
+    """With one penalty for all edges, as in the paper."""
     if settings.optimizer == "tree":
         return Steps(0.0)
     if settings.optimizer == "dual-ascent" and curvature is None:
@@ -35,8 +51,10 @@ def choose_steps(graph: Graph, settings: Settings, curvature: float | None) -> S
     theta = settings.theta
     if theta is None:
         theta = _GENERAL_THETA if settings.optimizer == "pdmm" and curvature else 0.0
-    undamped = (settings.optimizer, settings.schedule, theta) == ("pdmm", "sync", 0)
-    penalty = (curvature or 1.0) * _critical_penalty(graph, count_alternating_modes=undamped)
+    typical_degree = math.exp(sum(map(math.log, graph.degrees)) / graph.size)
+    margin = 1.0 if min(graph.degrees) == max(graph.degrees) else _UNEVEN_MARGIN
+    total = _critical_total(walk_eigenvalues(graph), _is_undamped(settings, theta))
+    penalty = (curvature or 1.0) * margin * total / typical_degree
     if settings.optimizer == "dual-ascent":
         # The proximal term must outweigh t·L, and L ≤ (1 − lowest eigenvalue)·D.
         proximal = _rounded(1.02 * (1 - walk_eigenvalues(graph)[0]))
@@ -44,17 +62,17 @@ def choose_steps(graph: Graph, settings: Settings, curvature: float | None) -> S
     return Steps(float(settings.penalty or _rounded(penalty)), float(theta))
 
 
-def _critical_penalty(graph: Graph, count_alternating_modes: bool) -> float:
-    """On a d-regular graph, c·d = 1/√(1 − μ²) critically damps the mode with eigenvalue μ."""
-    modes = walk_eigenvalues(graph)[:-1]
-    if count_alternating_modes:
-        # A bipartite graph's mode at −1 is never excited.
+def _is_undamped(settings: Settings, theta: float) -> bool:
+    return (settings.optimizer, settings.schedule, theta) == ("pdmm", "sync", 0)
+
+
+def _critical_total(eigenvalues: Vector, undamped: bool) -> float:
+    """Penalties that add up to 1/√(1 − μ²) at each peer critically damp the walk's mode μ."""
+    modes = eigenvalues[:-1]
+    if undamped:
+        # Modes that alternate in sign then count too. A bipartite graph's at −1 is never excited.
         modes = abs(modes[modes > -1 + 1e-9])
-    slowest = float(modes.max(initial=0.0))
-    typical_degree = math.exp(sum(map(math.log, graph.degrees)) / graph.size)
-    # Uneven degrees blur the optimum, and too little damping costs more than too much.
-    margin = 1.0 if min(graph.degrees) == max(graph.degrees) else 1.1
-    return margin / (typical_degree * math.sqrt(1 - slowest**2))
+    return 1 / math.sqrt(1 - float(modes.max(initial=0.0)) ** 2)
 
 
 def _rounded(value: float) -> float:

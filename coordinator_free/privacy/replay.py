@@ -11,6 +11,7 @@ import numpy as np
 
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.graphs.graph import Edge, Graph
+from coordinator_free.graphs.weights import weights_around
 from coordinator_free.optimization.optimizers import SYNCHRONOUS, EdgewisePdmm
 from coordinator_free.optimization.problems import Average
 from coordinator_free.privacy.evidence import Trace
@@ -42,15 +43,16 @@ def replay_sum(
                 partial[above] += masked[peer]
         yield partial
         return
+    weights = [weights_around(graph, peer, plan.steps.balanced) for peer in range(graph.size)]
     optimizers = [
-        SYNCHRONOUS[plan.optimizer](Average(own), degree, plan.steps, out, back)
-        for own, degree, out, back in zip(inputs, graph.degrees, sent, received, strict=True)
+        SYNCHRONOUS[plan.optimizer](Average(own), sum(around), plan.steps, out, back)
+        for own, around, out, back in zip(inputs, weights, sent, received, strict=True)
     ]
     while True:
         x = np.array([optimizer.next_x() for optimizer in optimizers])
         yield x
-        for optimizer, own, neighbours in zip(optimizers, x, graph.neighbours, strict=True):
-            optimizer.absorb(own, x[list(neighbours)].sum(axis=0))
+        for peer, optimizer in enumerate(optimizers):
+            optimizer.absorb(x[peer], np.dot(weights[peer], x[list(graph.neighbours[peer])]))
 
 
 class Conditions(NamedTuple):

@@ -40,7 +40,7 @@ def solve_asynchronously(
 
     pulls = np.array([offsets.get(neighbour, np.zeros(plan.size)) for neighbour in neighbours])
     optimizer = EdgewisePdmm(problem, plan.steps, *starting_duals(plan, sent, received), pulls)
-    monitor = Monitor(node, plan)
+    monitor = Monitor(node, plan, len(neighbours))
     windows: list[deque[list[float]]] = [deque([[]]) for _ in neighbours]
     heard = {}
     x = np.zeros(plan.size)

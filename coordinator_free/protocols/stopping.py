@@ -26,13 +26,13 @@ EXHAUSTED = 1e308
 
 
 class Monitor:
-    def __init__(self, node: Node, plan: Plan) -> None:
+    def __init__(self, node: Node, plan: Plan, degree: float) -> None:
         self._node = node
         self._plan = plan
         self._diameter = node.graph.diameter
         self._unit = plan.unit
         # Under a large penalty x creeps, and a small change then hides a large error.
-        self._stiffness = max(1.0, plan.steps.penalty * len(node.neighbours) / plan.curvature)
+        self._stiffness = max(1.0, plan.steps.penalty * degree / plan.curvature)
         self.rule = StoppingRule(plan, node.graph)
         self.window: list[float] = []
 

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from coordinator_free.arrays import Vector
+from coordinator_free.arrays import Vector, weighted_sum
+from coordinator_free.graphs.weights import weights_around
 from coordinator_free.optimization.optimizers import SYNCHRONOUS, Optimizer
 from coordinator_free.optimization.problems import LocalProblem
 from coordinator_free.protocols.node import Message, Node, Program
@@ -19,10 +20,10 @@ def solve_synchronously(
     """Minimise the sum of all nodes' problems, with x_i − x_j = offsets[j] (zero if absent)."""
     neighbours, step, size = node.neighbours, plan.step, plan.size
     sent, received = yield from exchange_masks(node, plan)
-    optimizer: Optimizer = SYNCHRONOUS[plan.optimizer](
-        problem, len(neighbours), plan.steps, sent, received
-    )
-    monitor = Monitor(node, plan)
+    weights = weights_around(node.graph, node.index, plan.steps.balanced)
+    degree = sum(weights)
+    optimizer: Optimizer = SYNCHRONOUS[plan.optimizer](problem, degree, plan.steps, sent, received)
+    monitor = Monitor(node, plan, degree)
     offset_sum = sum(offsets.values(), np.zeros(size))
     last_x = np.zeros(size)
     heard = {}
@@ -31,16 +32,17 @@ def solve_synchronously(
         x = optimizer.next_x()
         described = plan.described if number == 1 else None
         node.port.broadcast(Message("x", step, number, x, monitor.window, described))
-        pulls = offset_sum.copy()
         windows = []
         for neighbour in neighbours:
             message = yield neighbour
             node.expect(neighbour, message, "x", step, size)
-            pulls += message.values
             heard[neighbour] = message.values
             windows.append(message.note)
+        pulls = weighted_sum(weights, list(heard.values()))
+        if offsets:
+            pulls += offset_sum
         optimizer.absorb(x, pulls)
-        pulls *= 1 / len(neighbours)
+        pulls *= 1 / degree
         error = monitor.advance(monitor.residual(x, last_x, pulls), windows, number)
         if error is not None:
             return Solved(x, error, number, heard)

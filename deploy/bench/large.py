@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coordinator_free.graphs.graph import Graph
+from coordinator_free.graphs.weights import balanced_weights
 from coordinator_free.network import DEFAULT_TOLERANCE
 from coordinator_free.noise import deviation_for
 from coordinator_free.optimization.optimizers import Pdmm
@@ -43,8 +44,10 @@ def pdmm_cost(graph: Graph, rng: np.random.Generator) -> Cost:
 
     plan = _plan(graph, "pdmm")
     senders, receivers = np.array([*graph.edges, *((j, i) for i, j in graph.edges)]).T
-    links = coo_array((np.ones(len(senders)), (senders, receivers))).tocsr()
-    degrees: Any = np.array(graph.degrees, dtype=float)[:, None]
+    weights = balanced_weights(graph) if plan.steps.balanced else None
+    both_ways = np.ones(len(senders)) if weights is None else np.tile(weights, 2)
+    links = coo_array((both_ways, (senders, receivers))).tocsr()
+    degrees: Any = links.sum(axis=1)[:, None]
     values = rng.normal(size=(graph.size, _VALUES))
     masks = plan.noise * rng.normal(size=(len(senders), _VALUES))
     sent, received = np.zeros((2, *values.shape))
@@ -68,7 +71,7 @@ def pdmm_cost(graph: Graph, rng: np.random.Generator) -> Cost:
     opening = _frame_bytes(Message("duals", 1, 0, x[0], None, plan.described))
     per_link = opening + len(residuals) * x_frame_bytes(graph, _VALUES)
     error = np.abs(x[graph.tree.root] - values.mean(axis=0)).max()
-    return Cost(1 + len(residuals) + graph.tree.depth, degrees.mean() * per_link, error)
+    return Cost(1 + len(residuals) + graph.tree.depth, len(senders) / graph.size * per_link, error)
 
 
 def tree_cost(graph: Graph, rng: np.random.Generator) -> Cost:

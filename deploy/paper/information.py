@@ -7,7 +7,7 @@ import numpy as np
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.optimization.problems import Average
-from coordinator_free.optimization.steps import Steps, choose_steps
+from coordinator_free.optimization.steps import Steps, uniform_steps
 from coordinator_free.protocols.node import Message
 from coordinator_free.settings import Settings
 from coordinator_free.subspaces import PdmmSpace
@@ -37,7 +37,7 @@ def draw(study: Study) -> Plate:
         sent = _sent(study, values, settings)
         study.report(f"estimating information, variance {variance:g}")
         estimated = np.array([estimated_bits(own, x) for x in sent])
-        exact = exact_bits(graph, choose_steps(graph, settings, None), variance, len(sent))
+        exact = exact_bits(graph, uniform_steps(graph, settings, None), variance, len(sent))
         rounds = np.arange(1, len(sent) + 1)
         for panel in axes:
             # The exact value is infinite where x is a function of s. The estimate stops at 1.

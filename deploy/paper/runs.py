@@ -1,6 +1,7 @@
 """One simulated solve, recorded from its messages."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.network import Network
 from coordinator_free.optimization.problems import Average, LocalProblem
-from coordinator_free.optimization.steps import Steps
+from coordinator_free.optimization.steps import Steps, uniform_steps
 from coordinator_free.protocols.node import Message
 from coordinator_free.protocols.plan import Plan
 from coordinator_free.settings import Settings
@@ -32,7 +33,9 @@ def solve(
     observe: Observer,
     curvature: float = 1.0,
 ) -> None:
-    """Solve as a job would, for data whose size is about 1."""
+    """Solve as a job would, for data whose size is about 1, but with the paper's one penalty."""
+    if isinstance(problems[0], Average):
+        settings = replace(settings, penalty=uniform_steps(graph, settings, None).penalty)
 
     def take_part(network: Network) -> None:
         problem = problems[network.node.index]

@@ -9,7 +9,7 @@ from scipy import stats
 from coordinator_free.errors import JobError, NotConvergedError
 from coordinator_free.graphs import topologies
 from coordinator_free.graphs.graph import Graph
-from coordinator_free.optimization.steps import choose_steps
+from coordinator_free.optimization.steps import uniform_steps
 from coordinator_free.settings import Settings
 from coordinator_free.simulator import Simulator
 from tests.support.attacks import SOLVERS
@@ -119,7 +119,7 @@ def test_duals_travel_once_a_solve_and_only_sealed(way):
 
 def test_the_derived_penalty_is_close_to_the_best():
     graph = geometric(20)
-    values, chosen = normal(graph, 1), choose_steps(graph, Settings(), None).penalty
+    values, chosen = normal(graph, 1), uniform_steps(graph, Settings(), None).penalty
     rounds = {f: summed(graph, values, penalty=f * chosen)[0][1] for f in (0.5, 0.8, 1, 1.25, 2)}
     assert rounds[1] <= 1.1 * min(rounds.values()) < min(rounds[0.5], rounds[2])
 

@@ -5,6 +5,7 @@ import pytest
 
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.graphs.topologies import numbered_names, ring
+from coordinator_free.graphs.weights import balanced_weights
 from coordinator_free.privacy import evidence
 from coordinator_free.privacy.leakage import ALL_BITS, leak_bits
 from coordinator_free.settings import Settings
@@ -18,6 +19,7 @@ from tests.support.attacks import (
     path,
     verdicts,
 )
+from tests.support.networks import geometric
 
 #: Irregular, with odd cycles, and no two peers alike.
 GRAPH = Graph(numbered_names(6), [(0, 1), (0, 2), (1, 2), (1, 3), (2, 4), (3, 4), (4, 5)])
@@ -58,6 +60,20 @@ def test_the_attack_attains_the_closed_form(options):
     assert bits(found) == pytest.approx(formula, abs=1e-6)
     assert achieved_bits(found, inputs) == pytest.approx(formula, abs=sampling_error(4000))
     assert verdicts(found) == ["exposed"] * 6
+
+
+@pytest.mark.parametrize("corrupt", [[], [2]])
+def test_a_penalty_for_each_edge_leaks_what_one_penalty_does(corrupt):
+    graph, inputs = geometric(10), gaussians(10, 4000)
+    assert balanced_weights(graph) is not None
+    honest = [peer for peer in range(10) if peer not in corrupt]
+    balanced = audited(graph, inputs, corrupt=corrupt, noise_variance=0.5)
+    uniform = audited(graph, inputs, corrupt=corrupt, noise_variance=0.5, penalty=0.3)
+    assert bits(balanced)[honest] == pytest.approx(bits(uniform)[honest], abs=1e-6)
+    achieved = achieved_bits([balanced[peer] for peer in honest], inputs[honest])
+    assert achieved == pytest.approx(bits(uniform)[honest], abs=sampling_error(4000))
+    unmasked = audited(graph, inputs, corrupt=corrupt, noise_variance=0)
+    assert np.abs(estimates([unmasked[peer] for peer in honest]) - inputs[honest]).max() < 1e-9
 
 
 @pytest.mark.parametrize(("variance", "table"), [(1e2, 0.182001), (1e4, 0.161180), (1e6, 0.160966)])
