@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from coordinator_free.arrays import Matrix
 
@@ -37,8 +37,7 @@ class Rows(Protocol):
         """Blocks of rows, with NaN for a missing cell. Callers must not write to them."""
 
 
-@dataclass(frozen=True)
-class ArrayRows:
+class ArrayRows(NamedTuple):
     """Rows that are already in memory."""
 
     columns: Sequence[Column]

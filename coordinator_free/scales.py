@@ -26,7 +26,7 @@ SumMarks = Callable[[Vector], Vector]
 def agree_on_bounds(magnitudes: Vector, sum_marks: SumMarks) -> Vector:
     """For each entry, a power of 16 above every peer's magnitude, or 0 if all those are 0."""
     top, present = _top_bins(magnitudes, *_USUAL_BINS, sum_marks)
-    unusual = present & np.isin(top, _USUAL_BINS)
+    unusual = present & ((top == _USUAL_BINS[0]) | (top == _USUAL_BINS[1]))
     if unusual.any():
         top[unusual] = _top_bins(magnitudes[unusual], *_ALL_BINS, sum_marks)[0]
     return np.where(present, np.ldexp(1.0, _BITS_PER_BIN * top), 0.0)

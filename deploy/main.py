@@ -1,6 +1,6 @@
 """The `subpert` command. A subcommand is imported only when it runs, so that a peer starts fast."""
 
-import gc
+import atexit
 import io
 import os
 import signal
@@ -11,6 +11,7 @@ import click
 
 from coordinator_free import __version__
 from coordinator_free.errors import InputError, SubpertError
+from peer.imports import quick_imports
 from peer.text import paragraph
 
 _MODULES = {
@@ -36,12 +37,8 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _MODULES:
             return None
-        gc.disable()  # importing makes no garbage, and looking for some takes a tenth of its time
-        try:
+        with quick_imports():
             command: click.Command = getattr(import_module(_MODULES[cmd_name]), cmd_name)
-        finally:
-            gc.freeze()
-            gc.enable()
         return command
 
 
@@ -73,8 +70,15 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the locale lacks must not cost a result
             stream.reconfigure(errors="backslashreplace")
+    # Taking the libraries apart costs a small job 2% of its time. Later exit handlers run first.
+    succeeded: list[bool] = []
+    atexit.register(lambda: succeeded and os._exit(0))
     try:
-        sys.exit(subpert.main(prog_name="subpert", standalone_mode=False))
+        if status := subpert.main(prog_name="subpert", standalone_mode=False):
+            sys.exit(status)
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            stream.flush()
+        succeeded.append(True)
     except OSError as error:  # such as standard output on a full disk
         cause = f"cannot use {error.filename or 'the output'}: {error.strerror or error}"
         click.echo(paragraph("error", f"{cause}\nCheck the free space and permissions."), err=True)

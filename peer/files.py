@@ -1,7 +1,6 @@
 """Reading our own file formats, and writing files so that nothing is lost."""
 
 import os
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -39,6 +38,8 @@ def read_text(path: Path, what: str) -> str:
 
 def read_document(path: Path, kind: str, *, header_optional: bool = False) -> dict[str, Any]:
     """A TOML file of this kind, without its `format` and `version` keys."""
+    import tomllib
+
     try:
         document = tomllib.loads(read_text(path, f"{kind} file"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:

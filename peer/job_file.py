@@ -9,7 +9,7 @@ from coordinator_free.errors import InputError
 from coordinator_free.job import OPTION_NAMES, Job, text_list
 from coordinator_free.settings import flag
 from peer.files import document_bytes, read_document, write_file
-from peer.tables import ReadOptions
+from peer.tables.options import ReadOptions
 
 READ_OPTION_NAMES = tuple(item.name for item in fields(ReadOptions))
 

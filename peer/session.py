@@ -48,8 +48,7 @@ class Session:
         self.network.on_input = self._view.own_input if self._view else None
 
         dialled = {j: site.address_of(j) for j in node.neighbours if dials(site.index, j)}
-        credentials = Credentials(site.key)
-        credentials.context(server_side=not dialled)  # a damaged key fails here, not in a thread
+        credentials = Credentials(site.key, site.contexts)
         self._sockets = Sockets(site.listener(), dialled)
         self._board = Switchboard(
             site.roster,

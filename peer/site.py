@@ -13,6 +13,7 @@ from peer.identity.keys import Card, Key
 from peer.identity.roster import Roster
 from peer.link.listening import default_listen_address, listen
 from peer.link.switchboard import dials
+from peer.link.tls import Contexts
 
 DEFAULT_TIMEOUT = 120.0
 DEFAULT_MAX_WAIT = 6 * 3600.0
@@ -32,6 +33,8 @@ class Site:
     max_wait: float = DEFAULT_MAX_WAIT
     #: Play the corrupt party of a demonstration, and write the whole view here.
     view_path: Path | None = None
+    #: Made ahead by a launcher, for one session.
+    contexts: Contexts | None = None
 
     def __post_init__(self) -> None:
         require_seconds("timeout", self.timeout)

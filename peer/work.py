@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from coordinator_free.analyses.result import Result
 from coordinator_free.analyses.run import run_analysis
 from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError, JobError
-from coordinator_free.graphs.graph import Graph
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.protocols.terms import COLUMNS, SHAPE
@@ -19,21 +19,26 @@ from coordinator_free.rows import Column, name_key
 from peer.events import Events
 from peer.session import Session
 from peer.site import Site
-from peer.tables import ReadOptions, Table, open_table, read_array
+from peer.tables.arrays import read_array
+from peer.tables.files import is_array_file
+from peer.tables.options import ReadOptions
 from peer.text import listing
 
-Data = Table | Matrix
+if TYPE_CHECKING:  # the readers of tables take a while to import
+    from peer.tables.table import Table
 
-
-def is_array_file(path: Path) -> bool:
-    return path.suffix.lower() == ".npy"
+Data: TypeAlias = "Table | Matrix"
 
 
 def open_data(path: Path, options: ReadOptions) -> Data:
-    return read_array(path) if is_array_file(path) else open_table(path, options)
+    if is_array_file(path):
+        return read_array(path)
+    from peer.tables.opening import open_table
+
+    return open_table(path, options)
 
 
-def used_columns(job: Job, table: Table, tell: Callable[[str], None]) -> list[Column]:
+def used_columns(job: Job, table: "Table", tell: Callable[[str], None]) -> list[Column]:
     text = () if job.features else table.text_columns()
     names = job.column_names(table.names, text)
     used = set(map(name_key, names))
@@ -52,7 +57,7 @@ class Work:
         self._data = data
         self._events = events
         self._columns: list[Column] = []
-        if isinstance(data, Table):
+        if not isinstance(data, np.ndarray):
             self._columns = used_columns(job, data, events.tell)
             data.select(self._columns)
         elif job.task != "average" or job.features:
@@ -64,7 +69,7 @@ class Work:
     def perform(self, network: Network, check: Callable[[], None] = lambda: None) -> Result:
         """`check` is called between pieces of a large file, and raises if the job has failed."""
         job, data, tell = self._job, self._data, self._events.tell
-        if not isinstance(data, Table):
+        if isinstance(data, np.ndarray):
             network.compare(job.terms() | {"input": "an array", SHAPE: list(data.shape)})
             return run_analysis(network, job, data, tell)
 
@@ -82,7 +87,7 @@ class Work:
         rows = data.select([job.column(name) for name in names], on_rows)
         return run_analysis(network, job, rows, tell)
 
-    def _without_text_elsewhere(self, network: Network, table: Table) -> list[str]:
+    def _without_text_elsewhere(self, network: Network, table: "Table") -> list[str]:
         """A column with no values here could be anything, so the other sites settle what it is."""
         own = {name_key(column.name): column for column in self._columns}
         unused = () if self._job.features else set(map(name_key, table.names)) - set(own)
@@ -97,15 +102,15 @@ class Work:
         return [column.name for column in own.values()]
 
 
-def preload(job: Job, graph: Graph, index: int) -> None:
-    """One peer computes the p values. Its slow import is better made before all wait for it."""
-    if (job.task, job.method, index) == ("lstsq", "summaries", graph.tree.root):
-        import_module("scipy.special")
+def computes_p_values(site: Site, job: Job) -> bool:
+    """One peer does that for all, with SciPy."""
+    return (job.task, job.method, site.index) == ("lstsq", "summaries", site.roster.graph.tree.root)
 
 
 def run_peer(site: Site, job: Job, data: Data, events: Events) -> Result:
     work = Work(job, data, events)
-    preload(job, site.roster.graph, site.index)
+    if computes_p_values(site, job):
+        import_module("scipy.special")  # better now than while all wait for it
     with Session(site, job.settings, events) as session:
         result = work.perform(session.network, session.check)
     return replace(

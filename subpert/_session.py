@@ -25,7 +25,9 @@ from peer.identity.keys import Key
 from peer.identity.roster import Roster
 from peer.job_file import Options
 from peer.site import DEFAULT_MAX_WAIT, DEFAULT_TIMEOUT, Site
-from peer.tables import ReadOptions, check_array, frame_table
+from peer.tables.arrays import check_array
+from peer.tables.opening import frame_table
+from peer.tables.options import ReadOptions
 from peer.work import Data, Work, open_data, run_peer
 
 FilePath = str | PathLike[str]

@@ -1,7 +1,7 @@
 """How every regression starts: count, guard, then find each column's centre and size."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,7 @@ from coordinator_free.job import Job
 from coordinator_free.network import Network
 
 
-@dataclass(frozen=True)
-class Survey:
+class Survey(NamedTuple):
     """Public facts about the pooled rows, and this site's private factor."""
 
     design: Design

@@ -1,8 +1,8 @@
 """A connected, undirected graph of named peers."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from coordinator_free.errors import InputError
 
@@ -16,8 +16,7 @@ class DisconnectedError(InputError):
     """Some peers have no path to the others."""
 
 
-@dataclass(frozen=True)
-class Tree:
+class Tree(NamedTuple):
     """Shortest paths from a central peer. The root is its own parent."""
 
     root: int

@@ -11,6 +11,8 @@ from coordinator_free.noise import gaussian
 from coordinator_free.protocols.node import Message, Node, Program
 from coordinator_free.protocols.plan import Plan
 
+_VALUES_A_DRAW = 2**14
+
 
 def draws_mask(optimizer: str, node: int, neighbour: int) -> bool:
     """PDMM and ADMM have a mask in each direction. The others have one an edge."""
@@ -19,10 +21,13 @@ def draws_mask(optimizer: str, node: int, neighbour: int) -> bool:
 
 
 def send_masks(node: Node, plan: Plan, note: Any = None) -> Iterator[Vector]:
-    """Draw and send fresh masks one at a time, as the caller takes them."""
-    for neighbour in node.neighbours:
-        if draws_mask(plan.optimizer, node.index, neighbour):
-            mask = plan.noise * gaussian(node.random_bytes, plan.size)
+    """Draw and send fresh masks as the caller takes them. Short ones are drawn together."""
+    takers = [j for j in node.neighbours if draws_mask(plan.optimizer, node.index, j)]
+    at_once = max(1, _VALUES_A_DRAW // plan.size)
+    for start in range(0, len(takers), at_once):
+        some = takers[start : start + at_once]
+        drawn = gaussian(node.random_bytes, len(some) * plan.size).reshape(len(some), plan.size)
+        for neighbour, mask in zip(some, plan.noise * drawn, strict=True):
             message = Message("duals", plan.step, 0, mask, note, plan.described)
             node.port.send(neighbour, message, sealed=True)
             yield mask

@@ -14,7 +14,8 @@ from deploy.bench.large import x_frame_bytes
 from deploy.bench.work import Prepared
 from deploy.launcher.children import Children, Line
 from deploy.launcher.inputs import Inputs
-from deploy.launcher.launch import Request, launch
+from deploy.launcher.launch import launch
+from deploy.launcher.request import Request
 from peer.events import Events
 from peer.job_file import Options
 from peer.link.sockets import keep_freed_memory
@@ -29,7 +30,7 @@ def pdmm_round_seconds(prepared: Prepared, graph: Graph) -> tuple[float, int]:
     inputs = Inputs.plan(prepared.files, None, Options.gather("average", None, {}))
     request = Request(inputs=inputs, graph=graph, seed=None, taps=(), corrupt=(), timeout=_TIMEOUT)
     with tempfile.TemporaryDirectory() as scratch:
-        launched = launch(request, Path(scratch), Path(scratch), Events())
+        launched = launch(request, Path(scratch), None, Events())
     if launched.result.array is not None:
         prepared.checked_error("pdmm", launched.result.array)
     rounds = zip(launched.round_ends, launched.progress, strict=True)

@@ -16,7 +16,7 @@ from deploy.cluster.plan import Plan
 from deploy.launcher.inputs import Inputs, Share
 from peer.events import Events
 from peer.files import explained_write, prepare_folder, read_text
-from peer.tables import ReadOptions
+from peer.tables.options import ReadOptions
 from peer.work import Work, open_data
 
 PACKAGES = ("coordinator_free", "peer", "deploy", "subpert")

@@ -14,7 +14,7 @@ from deploy.cluster.base import cluster_argument, local_base, wheels_option
 from deploy.cluster.compose_file import BASE_VARIABLE, DEFAULT_BASE, FILE_NAME
 from deploy.cluster.plan import OUT, REPORT, SETUP
 from deploy.cluster.script import INTERRUPTED, run_script
-from deploy.launcher.launch import EVIDENCE
+from deploy.launcher.request import EVIDENCE
 from peer.commands.options import PATH
 from peer.files import prepare_folder
 from peer.results import RESULT_FILES

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import shutil
 import signal
+import socket
 import sys
 import threading
 import time
@@ -17,7 +18,7 @@ from typing import Any, Self
 from coordinator_free.errors import NetworkError, SubpertError, shared_error
 
 # Forking saves each peer from importing the libraries again. Elsewhere it is not safe.
-_FORKS = sys.platform == "linux"
+FORKS = sys.platform == "linux"
 #: How long the peer that caused a failure gets to report it in its own words.
 _FIRST_HAND_SECONDS = 2.0
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)}
@@ -37,16 +38,17 @@ class Line:
         return heard
 
 
+Closable = Connection | socket.socket
 #: Runs in a child. It may hear once, and the launcher then only listens.
 Role = Callable[[Line, Callable[[], Any]], None]
 
 
 class Child:
-    def __init__(self, name: str, role: Role, scratch: Path, elders: Sequence["Child"]) -> None:
+    def __init__(self, name: str, role: Role, scratch: Path, strays: Sequence[Closable]) -> None:
         self.name = name
-        context = multiprocessing.get_context("fork" if _FORKS else "spawn")
+        context = multiprocessing.get_context("fork" if FORKS else "spawn")
         ours, theirs = context.Pipe()
-        inherited = [ours, *(elder.line.connection for elder in elders)] if _FORKS else []
+        inherited = [ours, *strays] if FORKS else []
         self.process = context.Process(  # type: ignore[attr-defined]
             target=_live, args=(role, theirs, inherited, scratch), daemon=True
         )
@@ -93,9 +95,11 @@ class Children:
             for stop, handler in handlers.items():
                 signal.signal(stop, handler)
 
-    def start(self, name: str, role: Role) -> Child:
+    def start(self, name: str, role: Role, strays: Sequence[Closable] = ()) -> Child:
+        """`strays` are open here and belong to others, so a forked child closes them."""
+        elders = [child.line.connection for child in self.all]
         try:
-            self.all.append(Child(name, role, self._scratch, self.all))
+            self.all.append(Child(name, role, self._scratch, [*elders, *strays]))
         except OSError as error:
             raise NetworkError(
                 f"cannot start {name}: {error.strerror}\nUse fewer peers, or raise the ulimit."
@@ -141,7 +145,7 @@ class Children:
                 yield child, heard
 
 
-def _live(role: Role, connection: Connection, inherited: list[Connection], scratch: Path) -> None:
+def _live(role: Role, connection: Connection, inherited: list[Closable], scratch: Path) -> None:
     for stray in inherited:
         stray.close()
     for stop in _STOP_SIGNALS:  # a terminal sends these to the launcher too, which ends us

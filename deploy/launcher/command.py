@@ -16,8 +16,7 @@ from coordinator_free.settings import require_seconds
 from deploy import generated
 from deploy.launcher import launch as launcher
 from deploy.launcher.inputs import DEFAULT_PEERS, Inputs
-from deploy.launcher.launch import EVIDENCE, Launched, Request
-from deploy.report.page import REPORT_FILE, render
+from deploy.launcher.request import EVIDENCE, REPORT_FILE, Launched, Request
 from peer.advice import graph_warnings, job_warnings
 from peer.commands.network import choose_graph
 from peer.commands.options import (
@@ -28,7 +27,7 @@ from peer.commands.options import (
     json_option,
     task_argument,
 )
-from peer.commands.peer import show_result
+from peer.commands.output import show_result
 from peer.files import prepare_folder, write_file
 from peer.results import RESULT_FILES, result_document, save_result
 from peer.terminal import Terminal
@@ -92,7 +91,8 @@ def launch(
         with Terminal() as terminal, _tidy_after_failure(request, evidence):
             for warning in graph_warnings(graph) + job_warnings(inputs.job):
                 terminal.warn(warning)
-            launched = launcher.launch(request, Path(scratch), evidence, terminal)
+            wanted = evidence if out or request.taps or request.corrupt else None
+            launched = launcher.launch(request, Path(scratch), wanted, terminal)
 
         # The result is safe on disk, or on the screen, before anything else is tried.
         document = result_document(inputs.job, launched.result, out) | _about(request, launched)
@@ -120,6 +120,8 @@ def launch(
         with _optional_step("the report") as terminal:
             if audit:
                 terminal.status("drawing the report")
+            from deploy.report.page import render
+
             write_file(out / REPORT_FILE, render(request, launched, audit, error).encode())
             document["report_file"] = str(out.absolute() / REPORT_FILE)
     if wants_json:

@@ -4,7 +4,6 @@ import csv
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,8 +19,9 @@ from deploy import generated
 from peer.files import explained_write
 from peer.identity.keys import MAX_NAME_LENGTH
 from peer.job_file import Options
-from peer.tables import ReadOptions, open_table, read_array
-from peer.work import is_array_file, used_columns
+from peer.tables.arrays import read_array
+from peer.tables.files import is_array_file
+from peer.tables.options import ReadOptions
 
 DEFAULT_PEERS = 20
 MAX_PEERS = 1000
@@ -49,8 +49,7 @@ class Truth(NamedTuple):
     tables: Sequence[Matrix]
 
 
-@dataclass(frozen=True)
-class Inputs:
+class Inputs(NamedTuple):
     """Decided from the command line alone. Nothing is read before `prepare`."""
 
     #: Sorted, as in the network file.
@@ -83,19 +82,27 @@ class Inputs:
         defaults = {} if files else generated.default_options(options.flags["task"])
         return cls(tuple(names), tuple(files), options, options.job(defaults))
 
+    def own_shares(self) -> list[Share]:
+        """Each peer's own file. Empty if the shares have yet to be made."""
+        if len(self.files) < 2:
+            return []
+        return list(map(Share, self.files, map(self.options.reading, self.names)))
+
     def prepare(
         self, folders: Sequence[Path], seed: int | None, tell: Callable[[str], None]
     ) -> tuple[list[Share], Truth | None]:
         """Each peer's share. Those that must be made are written into these folders."""
-        if len(self.files) > 1:
-            readings = map(self.options.reading, self.names)
-            return list(map(Share, self.files, readings)), None
+        if shares := self.own_shares():
+            return shares, None
         is_array = bool(self.files) and is_array_file(self.files[0])
         paths = [folder / ("data.npy" if is_array else "data.csv") for folder in folders]
         truth = None
         if is_array:
             _deal_array(self.files[0], paths)
         elif self.files:
+            from peer.tables.opening import open_table
+            from peer.work import used_columns
+
             table = open_table(self.files[0], self.options.reading())
             columns = used_columns(self.job, table, tell)
             _deal_rows(columns, table.select(columns).chunks(), paths)

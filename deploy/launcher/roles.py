@@ -1,17 +1,17 @@
-"""What the launcher's children do. Each is forked before any key or data exists."""
+"""What the peers and the tap do. They are forked from a launcher that holds no key and no data."""
 
 import hashlib
 import json
 import math
+import socket
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordinator_free.graphs.graph import Graph
 from coordinator_free.job import Job
 from coordinator_free.protocols.node import Progress
 from deploy.launcher.children import Line
@@ -19,42 +19,25 @@ from deploy.tap.capture import CaptureWriter
 from peer.events import Events
 from peer.files import explained_write
 from peer.identity.address import Address
-from peer.identity.keys import Card, Key
-from peer.identity.roster import Roster
-from peer.link.listening import allow_many_files, free_port
+from peer.imports import load_compiled_part
 from peer.site import Site
-from peer.tables import ReadOptions
-from peer.work import open_data, preload, run_peer
+from peer.tables.options import ReadOptions
+from peer.work import computes_p_values, open_data, run_peer
 
-KEY_FILE = "peer.key"
+ARRAY_FILE = "result.npy"
 _BATCH_SECONDS = 0.1
 
 
-def be_peer(
-    graph: Graph, job: Job, name: str, folder: Path, line: Line, await_order: Callable[[], Any]
-) -> None:
-    """Take a port, then run exactly what `subpert peer` runs.
+def be_peer(site: Site, job: Job, line: Line, await_order: Callable[[], Any]) -> None:
+    """Run exactly what `subpert peer` runs, on the file that the order names.
 
-    The public graph and job come with the fork, so that no peer spends time on parsing them.
+    The public network and job come with the fork, so that no peer spends time on parsing them.
     """
-    listener, address = free_port()
-    line.say("ready", address)
-    preload(job, graph, graph.names.index(name))
-    order = await_order()
-    cards = {
-        other: Card(other, Address(host, port), bytes.fromhex(certificate))
-        for other, (host, port, certificate) in zip(graph.names, order["cards"], strict=True)
-    }
-    site = Site(
-        roster=Roster(tuple(cards.values()), graph),
-        key=Key(folder / KEY_FILE, name, cards[name].certificate),
-        listen=listener,
-        via={other: Address.parse(relay) for other, relay in order["via"].items()},
-        timeout=order["timeout"],
-        view_path=Path(order["view"]) if order["view"] else None,
-    )
+    if computes_p_values(site, job):
+        load_compiled_part("scipy.special", "_ufuncs")  # a tenth of the whole package's 0.3 s
+    file, reading = await_order()
     events = _Forwarded(line, speaks_for_all=site.index == site.roster.graph.tree.root)
-    data = open_data(Path(order["file"]), ReadOptions(**order["reading"]))
+    data = open_data(Path(file), ReadOptions(**reading))
     result = run_peer(site, job, data, events)
     finished = time.monotonic()
     events.flush()
@@ -65,22 +48,27 @@ def be_peer(
     if result.array is not None:
         digest.update(np.ascontiguousarray(result.array).data)
         if events.speaks_for_all:
-            with explained_write(folder):
-                np.save(folder / "result.npy", result.array)
+            with explained_write(path := site.key.path.with_name(ARRAY_FILE)):
+                np.save(path, result.array)
     own |= {"digest": digest.hexdigest(), "finished": finished, "peak_bytes": _peak_memory()}
     line.say("done", own, result.as_json() if events.speaks_for_all else None)
 
 
-def be_tap(count: int, line: Line, await_order: Callable[[], Any]) -> None:
+class TappedLink(NamedTuple):
+    names: tuple[str, str]
+    listener: socket.socket
+    forward: Address
+    capture: Path
+
+
+def be_tap(links: Sequence[TappedLink], line: Line, await_order: Callable[[], Any]) -> None:
     """One process holds all the relays. The launcher ends it with the peers."""
     from deploy.tap.relay import Relay, run_relays
 
-    allow_many_files()
-    listeners = [free_port() for _ in range(count)]
-    line.say("ready", [str(address) for _, address in listeners])
+    await_order()
     relays = [
-        Relay(listener, Address.parse(forward), CaptureWriter(Path(path), link))
-        for (listener, _), (link, forward, path) in zip(listeners, await_order(), strict=True)
+        Relay(link.listener, link.forward, CaptureWriter(link.capture, link.names))
+        for link in links
     ]
     run_relays(relays, math.inf)
 

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from deploy.audit.findings import Audit, Finding, shown_bits
-from deploy.launcher.launch import Launched, Request
+from deploy.launcher.request import Launched, Request
 from deploy.report import pictures
 from deploy.report.guesses import Comparison, compare
 from deploy.report.wiretap import Wiretap, wiretap

@@ -7,7 +7,7 @@ import numpy as np
 from coordinator_free.arrays import Vector
 from deploy.audit.findings import Audit, Finding
 from deploy.launcher.inputs import Truth
-from deploy.launcher.launch import Request
+from deploy.launcher.request import Request
 from deploy.report.rerun import rerun, true_grams
 
 _SHOWN = 10

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from coordinator_free import __version__
 from coordinator_free.settings import flag
-from deploy.launcher.launch import Launched, Request
+from deploy.launcher.request import Launched, Request
 from deploy.report import convergence, pictures, topology
 from peer.advice import graph_warnings, job_warnings, result_warnings
 from peer.files import FORMAT_VERSION
@@ -17,7 +17,6 @@ from peer.text import size_in_bytes
 if TYPE_CHECKING:
     from deploy.audit.findings import Audit
 
-REPORT_FILE = "report.html"
 _TEMPLATES = Path(__file__).parent / "templates"
 _TITLES = {
     "average": "An average",

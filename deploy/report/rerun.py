@@ -16,7 +16,7 @@ from coordinator_free.simulator import Simulator
 from deploy.audit.findings import Audit
 from deploy.audit.run import Adversary
 from deploy.launcher.inputs import Truth
-from deploy.launcher.launch import Request
+from deploy.launcher.request import Request
 
 
 class Rerun(NamedTuple):

@@ -5,8 +5,7 @@ from typing import Any
 
 import click
 
-from coordinator_free.analyses.result import Result
-from peer.advice import graph_warnings, job_warnings, key_warnings, result_warnings
+from peer.advice import graph_warnings, job_warnings, key_warnings
 from peer.commands.options import (
     PATH,
     gather_options,
@@ -16,14 +15,13 @@ from peer.commands.options import (
     split_pairs,
     task_argument,
 )
+from peer.commands.output import show_result
 from peer.files import TakenError, prepare_folder
 from peer.identity.address import Address
 from peer.identity.keys import Key
 from peer.identity.roster import Roster
 from peer.results import (
     RESULT_FILES,
-    as_json,
-    closing_line,
     result_document,
     save_result,
 )
@@ -111,16 +109,3 @@ def peer(
     show_result(
         result, document, wants_json, f"{site.card.name}, of {site.roster.graph.size} peers"
     )
-
-
-def show_result(result: Result, document: dict[str, Any], wants_json: bool, who: str) -> None:
-    terminal = Terminal()
-    for warning in result_warnings(result):
-        terminal.warn(warning)
-    if wants_json:
-        click.echo(as_json(document))
-        return
-    click.echo(f"{result}\n")
-    if "array" in document:
-        terminal.tell("give --out DIR to keep the array")
-    click.echo(closing_line(result, who))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from coordinator_free.errors import InputError
 from peer.files import document_bytes, prepare_folder, read_document, text_field, write_file
@@ -36,6 +36,12 @@ def check_name(name: str) -> str:
 def fingerprint(certificate: bytes) -> str:
     """The start of the certificate's SHA-256, short enough to read out over the phone."""
     return hashlib.sha256(certificate).digest()[:16].hex(" ", 2)
+
+
+def _pem(der: bytes) -> str:
+    text = base64.b64encode(der).decode()
+    lines = "\n".join(text[start : start + 64] for start in range(0, len(text), 64))
+    return f"-----BEGIN CERTIFICATE-----\n{lines}\n-----END CERTIFICATE-----\n"
 
 
 def _der(pem: str, path: Path) -> bytes:
@@ -75,17 +81,14 @@ class Card:
             raise InputError(f"{path}: {error}") from None
 
     def entry(self) -> dict[str, str]:
-        text = base64.b64encode(self.certificate).decode()
-        lines = "\n".join(text[start : start + 64] for start in range(0, len(text), 64))
         return {
             "name": self.name,
             "address": str(self.address),
-            "certificate": f"-----BEGIN CERTIFICATE-----\n{lines}\n-----END CERTIFICATE-----\n",
+            "certificate": _pem(self.certificate),
         }
 
 
-@dataclass(frozen=True)
-class Key:
+class Key(NamedTuple):
     """The secret stays in the file. OpenSSL reads it from there, skipping the TOML around it."""
 
     path: Path
@@ -102,15 +105,16 @@ class Key:
 def make_key(name: str, address: Address, folder: Path) -> Card:
     """Write NAME.key and NAME.card into the folder."""
     prepare_folder(folder, [f"{check_name(name)}.key", f"{name}.card"])
-    card, key_file = new_identity(name, address)
+    certificate, key_file = new_identity(name)
+    card = Card(name, address, certificate)
     write_file(folder / f"{name}.key", key_file, secret=True)
     comment = "Public. Send it to whoever makes the network file."
     write_file(folder / f"{name}.card", document_bytes("card", comment, card.entry()))
     return card
 
 
-def new_identity(name: str, address: Address) -> tuple[Card, bytes]:
-    """A card, and the content of its key file."""
+def new_identity(name: str) -> tuple[bytes, bytes]:
+    """A certificate, and the content of its key file."""
     from cryptography import x509
     from cryptography.hazmat.primitives import serialization
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -132,13 +136,9 @@ def new_identity(name: str, address: Address) -> tuple[Card, bytes]:
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
         .sign(secret, None)
     )
-    card = Card(name, address, certificate.public_bytes(serialization.Encoding.DER))
+    der = certificate.public_bytes(serialization.Encoding.DER)
     private_key = secret.private_bytes(
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
-    key = {
-        "name": name,
-        "certificate": card.entry()["certificate"],
-        "private_key": private_key.decode(),
-    }
-    return card, document_bytes("key", "Secret. This file never leaves its site.", key)
+    key = {"name": name, "certificate": _pem(der), "private_key": private_key.decode()}
+    return der, document_bytes("key", "Secret. This file never leaves its site.", key)

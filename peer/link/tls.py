@@ -1,5 +1,6 @@
 """Mutual TLS 1.3 between pinned certificates, over bytes that the caller carries."""
 
+import os
 import ssl
 
 from coordinator_free.errors import InputError
@@ -12,9 +13,11 @@ class WrongKeyError(WireError):
 
 
 class Tls:
-    def __init__(self, context: ssl.SSLContext, pinned: bytes, *, server_side: bool) -> None:
+    def __init__(self, contexts: "Contexts", pinned: bytes, *, server_side: bool) -> None:
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        context = contexts.server if server_side else contexts.client
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=server_side)
+        self._tls.context = contexts.server  # changes the certificates, and not the role
         self._pinned = pinned
         self.established = False
 
@@ -29,7 +32,7 @@ class Tls:
             raise WrongKeyError from None
         except ssl.SSLError as error:
             raise WireError(f"TLS failed: {error.reason}") from None
-        # The context trusts all our neighbours, and one must not pass for another.
+        # The context trusts all our neighbours at least, and one must not pass for another.
         if self._tls.getpeercert(binary_form=True) != self._pinned:
             raise WrongKeyError
         self.established = True
@@ -50,44 +53,59 @@ class Tls:
         return b"".join(pieces)
 
 
-class Credentials:
-    """This site's key, ready for either end of a handshake."""
+class Contexts:
+    """OpenSSL's settings and trusted certificates.
 
-    def __init__(self, key: Key) -> None:
-        self.key = key
-        self._contexts: dict[bool, ssl.SSLContext] = {}
-        self._trusted: set[tuple[bool, bytes]] = set()
+    Nothing in them is secret, so a launcher can make them once and fork. After that they serve one
+    site, whose `Credentials` put its key in.
+    """
 
-    def start(self, other: Card, *, server_side: bool) -> Tls:
-        context = self.context(server_side)
-        if (server_side, other.certificate) not in self._trusted:
+    def __init__(self) -> None:
+        self.client = _context(ssl.PROTOCOL_TLS_CLIENT)
+        #: Holds the certificates for both ends of a handshake, since parsing them is slow.
+        self.server = _context(ssl.PROTOCOL_TLS_SERVER)
+        self.server.num_tickets = 0
+        self._trusted: set[bytes] = set()
+
+    def trust(self, other: Card) -> None:
+        if other.certificate not in self._trusted:
             try:
-                context.load_verify_locations(cadata=other.certificate)
+                self.server.load_verify_locations(cadata=other.certificate)
             except ssl.SSLError:
                 raise InputError(
                     f"the certificate of {other.name} in the network file is damaged\n"
                     "Fetch the file anew."
                 ) from None
-            self._trusted.add((server_side, other.certificate))
-        return Tls(context, other.certificate, server_side=server_side)
+            self._trusted.add(other.certificate)
 
-    def context(self, server_side: bool) -> ssl.SSLContext:
-        if server_side not in self._contexts:
-            role = ssl.PROTOCOL_TLS_SERVER if server_side else ssl.PROTOCOL_TLS_CLIENT
-            context = ssl.SSLContext(role)
-            context.minimum_version = ssl.TLSVersion.TLSv1_3
-            # With one group there is never a fourth flight, and OpenSSL is quickest with this one.
-            context.set_ecdh_curve("prime256v1")
-            context.check_hostname = False
-            context.verify_mode = ssl.CERT_REQUIRED
-            if server_side:
-                context.num_tickets = 0
-            try:
-                context.load_cert_chain(self.key.path, password=b"")
-            except OSError:
-                raise InputError(
-                    f"cannot use the secret key in {self.key.path}\n"
-                    "Restore the file exactly as `subpert keygen` wrote it, or make a new key."
-                ) from None
-            self._contexts[server_side] = context
-        return self._contexts[server_side]
+
+class Credentials:
+    """This site's key, ready for either end of a handshake."""
+
+    def __init__(self, key: Key, contexts: Contexts | None = None) -> None:
+        self.key = key
+        self._contexts = contexts or Contexts()
+        ssl.RAND_add(os.urandom(32), 32.0)  # OpenSSL reseeds after a fork, but do not rely on it
+        try:
+            self._contexts.server.load_cert_chain(key.path, password=b"")
+        except OSError:
+            raise InputError(
+                f"cannot use the secret key in {key.path}\n"
+                "Restore the file exactly as `subpert keygen` wrote it, or make a new key."
+            ) from None
+
+    def start(self, other: Card, *, server_side: bool) -> Tls:
+        self._contexts.trust(other)
+        return Tls(self._contexts, other.certificate, server_side=server_side)
+
+
+def _context(role: int) -> ssl.SSLContext:
+    context = ssl.SSLContext(role)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    # With one group there is never a fourth flight, and every Python can name this one.
+    context.set_ecdh_curve("prime256v1")
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_REQUIRED
+    # No ticket is issued or accepted, so the ticket key that forked peers share is idle.
+    context.options |= ssl.OP_NO_TICKET
+    return context

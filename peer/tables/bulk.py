@@ -16,16 +16,14 @@ def parse_lines(
     width: int,
     numeric: Sequence[int],
     worded: Sequence[int],
-    decimal: str | None,
+    decimal: str,
     markers: Sequence[str],
 ) -> Mapping[int, Cells]:
     """The wanted columns, or nothing unless each line is one row and each number is plain."""
     delimiter = dialect.delimiter
-    if not numeric or decimal == delimiter or any(map(dialect.is_blank, lines)):
+    if not numeric or decimal == delimiter or dialect.has_blank(lines):
         return {}
     text = "".join(map(dialect.prepare, lines) if dialect.gap else lines)
-    if decimal is None and "." in text:
-        return {}  # what a point means is not settled yet
     if '"' in text and delimiter != " " and ' "' in text:
         return {}  # NumPy would keep a quote that follows a space
 
@@ -44,9 +42,7 @@ def parse_lines(
     return columns
 
 
-def _load(
-    text: str, fields: np.dtype[np.void], delimiter: str, decimal: str | None
-) -> Cells | None:
+def _load(text: str, fields: np.dtype[np.void], delimiter: str, decimal: str) -> Cells | None:
     lines = (text.translate(_SWAP_MARKS) if decimal == "," else text).split("\n")
     try:
         return np.loadtxt(lines, fields, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)

@@ -16,6 +16,8 @@ from peer.tables.options import ReadOptions
 from peer.tables.source import Cells, Piece, Source, shown
 from peer.tables.spelling import is_number
 
+_GLANCE_ROWS = 5
+
 
 class Converter:
     """Converts pieces in order, since earlier ones settle how later ones are read."""
@@ -60,7 +62,22 @@ class Converter:
         worded = {self._positions[slot] for slot in self._levels}
         numeric = [self._positions[s] for s in self.numeric if self._positions[s] not in worded]
         parsed = piece.parsed(numeric, sorted(worded), self._numbers.decimal)
+        is_open = self._numbers.decimal is None and self._source.implies_point
+        if not parsed and is_open and piece is self._first:
+            parsed = self._parsed_with_points(piece, numeric, sorted(worded))
         return [parsed[n] if parsed else piece.column(n) for n in self._positions]
+
+    def _parsed_with_points(
+        self, piece: Piece, numeric: Sequence[int], worded: Sequence[int]
+    ) -> Mapping[int, Cells]:
+        """A point in a used number settles the decimal mark. Most files show one in a few rows."""
+        parsed = piece.parsed(numeric, worded, ".")
+        rows = range(min(len(piece), _GLANCE_ROWS)) if parsed else ()
+        cells = (piece.cell(row, position) for row in rows for position in numeric)
+        if any("." in cell and cell not in self._numbers.missing for cell in cells):
+            self._numbers.decimal = "."
+            return parsed
+        return {}
 
     def _read_written(
         self,

@@ -21,6 +21,7 @@ from peer.tables.spelling import Missing
 
 #: Long notes would otherwise make a piece of few cells large.
 _PIECE_CHARACTERS = 1 << 22
+_DECLARED_DELIMITER = re.compile(r'"?sep=([^\w"\n])"?[,;\s]*', re.I)
 
 
 class DelimitedSource(Source):
@@ -92,7 +93,7 @@ class DelimitedSource(Source):
         with closing(self._blocks()) as blocks:
             stream = chain.from_iterable(blocks)
             top = next(stream, "")
-            declared = re.fullmatch(r'"?sep=([^\w"\n])"?[,;\s]*', top, re.I)
+            declared = _DECLARED_DELIMITER.fullmatch(top)
             if declared:
                 first_line = max(first_line, 2)
             rest = islice(chain([top], stream), min(first_line - 1, self._file.size), None)
@@ -128,6 +129,8 @@ class TextPiece:
         self._source, self._lines, self._first_line = source, lines, first_line
         self._dialect: Dialect = source.dialect
         self._parsed_whole = False
+        self._last_parsed: tuple[object, Mapping[int, Cells]] = (None, {})
+        self._single_rows: dict[int, Sequence[str | float]] = {}
 
     def __len__(self) -> int:
         return len(self._lines) if self._parsed_whole else len(self._split[0])
@@ -137,6 +140,17 @@ class TextPiece:
 
     def column(self, position: int) -> Cells:
         return self._split[1][:, position]
+
+    def cell(self, row: int, position: int) -> str | float:
+        if self._parsed_whole and row not in self._single_rows:  # then each line is one row
+            records = self._dialect.records([self._lines[row]], 1, None)
+            self._single_rows[row] = [cell for record in records for cell in record.cells]
+        cells = self._single_rows.get(row, ())
+        return (
+            cells[position]
+            if len(cells) == len(self._source.header)
+            else self.column(position)[row]
+        )
 
     def has_open_quote(self) -> bool:
         return any(line.count('"') % 2 for line in self._lines if '"' in line)
@@ -158,10 +172,15 @@ class TextPiece:
     def parsed(
         self, numeric: Sequence[int], worded: Sequence[int], decimal: str | None
     ) -> Mapping[int, Cells]:
-        width, markers = len(self._source.header), self._source.markers
-        columns = parse_lines(self._lines, self._dialect, width, numeric, worded, decimal, markers)
-        self._parsed_whole |= bool(columns)
-        return columns
+        if decimal is None and any("." in line for line in self._lines):
+            return {}  # what a point means is not settled yet
+        asked = (sorted(numeric), sorted(worded), decimal or ".")
+        if asked != self._last_parsed[0]:
+            width, markers = len(self._source.header), self._source.markers
+            columns = parse_lines(self._lines, self._dialect, width, *asked, markers)
+            self._last_parsed = (asked, columns)
+            self._parsed_whole |= bool(columns)
+        return self._last_parsed[1]
 
     @cached_property
     def _split(self) -> tuple[list[int], Cells]:

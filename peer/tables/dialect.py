@@ -36,6 +36,10 @@ class Dialect:
     def is_blank(self, line: str) -> bool:
         return not line.lstrip(self.delimiter + _BLANKS)
 
+    def has_blank(self, lines: Iterable[str]) -> bool:
+        fillers = self.delimiter + _BLANKS
+        return any(self.is_blank(line) for line in lines if line[:1] in fillers)
+
     def records(self, lines: Iterable[str], first_line: int, label: str | None) -> Iterator[Record]:
         """Every row, blank ones too. Bad quoting is an error in `label`; with none it is let by."""
         reader = csv.reader(
@@ -77,6 +81,8 @@ def find_dialect(
     else:
         text = "".join(lines)
         candidates = [Dialect(mark) for mark in _DELIMITERS if mark in text]
+        if len(candidates) == 1 and _is_named(candidates[0].sample(lines, first_line), options):
+            return candidates[0]  # nothing could score higher
         candidates += [_SPACES, _WIDE_SPACES, ONE_COLUMN]
     best, best_score = candidates[-1], _Score(False, False, 0, 0)
     for dialect in candidates:
@@ -109,18 +115,24 @@ def _is_possible(dialect: Dialect, sample: Sequence[Record]) -> bool:
     return not any(mark in words for mark in _DELIMITERS)
 
 
+def _is_named(sample: Sequence[Record], options: ReadOptions, fewest_columns: int = 2) -> bool:
+    """Whether the header or --names fits the rows."""
+    if not sample or (width := usual_width(sample)) < fewest_columns:
+        return False
+    span = max(extent(record) for record in sample if len(record.cells) == width)
+    if options.names is not None and span <= len(options.names) <= width:
+        return True
+    header = sample[0] if options.header_line else likely_header(sample)
+    return header is not None and fits(header, width, span)
+
+
 def _score(dialect: Dialect, sample: Sequence[Record], options: ReadOptions) -> _Score:
     width = usual_width(sample)
     even = [record for record in sample if len(record.cells) == width]
-    span = max(map(extent, even))
-    header = sample[0] if options.header_line else likely_header(sample)
-    named = header is not None and fits(header, width, span)
-    if options.names is not None:
-        named = named or span <= len(options.names) <= width
+    named = _is_named(sample, options, fewest_columns=1 if dialect is ONE_COLUMN else 2)
     cells = [str(cell) for record in sample for cell in record.cells[:100]]
     digits = sum(map(str.isdigit, "".join(filter(is_number, cells))))
     if dialect is ONE_COLUMN:
         # Any file is one column, which counts for little if no cell is then a number.
         return _Score(named and digits > 0, False, digits, len(even))
-    named = named and width > 1
     return _Score(named, named and dialect.gap is None, digits, len(even))

@@ -10,6 +10,10 @@ from typing import BinaryIO
 from coordinator_free.errors import InputError
 
 
+def is_array_file(path: Path) -> bool:
+    return path.suffix.lower() == ".npy"
+
+
 class DataFile:
     """A regular file that is not empty, and must stay as it was when first seen."""
 

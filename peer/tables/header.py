@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import dropwhile
 from typing import NamedTuple
 
@@ -24,8 +23,7 @@ class Record(NamedTuple):
     cells: Sequence[str | float]
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     names: tuple[str, ...]
     #: The line on which the data starts.
     data_line: int
@@ -90,7 +88,10 @@ def filled(record: Record) -> int:
 def extent(record: Record) -> int:
     """The number of cells up to the last that holds something."""
     cells = record.cells
-    return next((n for n in range(len(cells), 0, -1) if str(cells[n - 1]).strip()), 0)
+    count = len(cells)
+    while count and not str(cells[count - 1]).strip():
+        count -= 1
+    return count
 
 
 def _rank(record: Record) -> tuple[int, bool]:

@@ -26,6 +26,9 @@ class Piece(Protocol):
 
     def column(self, position: int) -> Cells: ...
 
+    def cell(self, row: int, position: int) -> Any:
+        """One entry of a column, which may cost far less than the column."""
+
     def parsed(
         self, numeric: Sequence[int], worded: Sequence[int], decimal: str | None
     ) -> Mapping[int, Cells]:
@@ -48,6 +51,9 @@ class StoredPiece:
 
     def column(self, position: int) -> Cells:
         return self.columns[position]
+
+    def cell(self, row: int, position: int) -> Any:
+        return self.columns[position][row]
 
     def parsed(
         self, numeric: Sequence[int], worded: Sequence[int], decimal: str | None

@@ -25,6 +25,7 @@ def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
 #: A number with each decimal mark. Its digits may be grouped in threes, or the Indian way.
 NUMBER = {".": _number_pattern(r"\.", ","), ",": _number_pattern(",", r"\.")}
 OTHER_MARK = {".": ",", ",": "."}
+_PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf)", re.I)
 
 _CURRENCY = r"[A-Z]{0,2}[$¢£¤¥₠-₿]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|[SND][EOK]K|kr\.?|Rs\.?"
 _DECORATION = rf"(?:{_CURRENCY}|[-+–<>≤≥~≈=()%‰°*'\"\s])*"
@@ -70,8 +71,7 @@ class Missing:
 
 def plain_number(text: str) -> float | None:
     """The value of a marker or a level, which a user writes with a decimal point."""
-    plain = re.fullmatch(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf)", text.strip(), re.I)
-    return float(text) if plain else None
+    return float(text) if _PLAIN_NUMBER.fullmatch(text.strip()) else None
 
 
 def is_text(cells: list[object], missing: Missing) -> bool:

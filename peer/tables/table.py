@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from peer.tables.totals import RunningTotals, check_labels
 #: A selection of up to this many cells (32 MB) is kept after its first reading.
 KEPT_CELLS = 4_000_000
 
-_PANDAS_INDEX = r"Unnamed: \d+(\.\d+)?|__index_level_\d+__"
+_PANDAS_INDEX = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__")
 _INVISIBLE = str.maketrans("", "", "\ufeff\u200b\u200e\u200f")
 
 
@@ -34,7 +35,7 @@ class Table:
         self._names = {
             position: name
             for position, name in enumerate(trimmed)
-            if name and not re.fullmatch(_PANDAS_INDEX, name)
+            if name and not _PANDAS_INDEX.fullmatch(name)
         }
         if not self._names:
             raise InputError(f"{self.label} has no named columns")
@@ -142,8 +143,7 @@ class _Selection:
             totals.check(source, last)
 
 
-@dataclass(frozen=True)
-class _SelectedRows:
+class _SelectedRows(NamedTuple):
     columns: Sequence[Column]
     selection: _Selection
     slots: list[int]

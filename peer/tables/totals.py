@@ -28,7 +28,7 @@ def check_labels(source: Source, first: Piece, last: Piece) -> None:
         for piece in pieces:
             _check_subtotals(source, piece, position)
         for piece, row in ends:
-            cell = piece.column(position)[row]
+            cell = piece.cell(row, position)
             if not isinstance(cell, str) or not cell.lstrip()[:1].isalpha():
                 continue
             if not re.fullmatch(_LABEL, cell.strip(" :").casefold()):
@@ -41,10 +41,9 @@ def check_labels(source: Source, first: Piece, last: Piece) -> None:
 
 
 def _check_subtotals(source: Source, piece: Piece, position: int) -> None:
-    cells = piece.column(position)
-    if is_number(cells[0]):
+    if is_number(piece.cell(0, position)):
         return
-    for row, cell in enumerate(cells):
+    for row, cell in enumerate(piece.column(position)):
         if str(cell).strip(" :").casefold() in _SUBTOTALS:
             raise InputError(
                 f"{source.label}, {piece.place(row)} is labelled {shown(cell)}\n"

@@ -83,7 +83,7 @@ def iterates_from(monkeypatch):
 
         def chosen(i):
             masks = (mask(i, j) for j in GRAPH.neighbours[i] if opening.draws_mask(optimizer, i, j))
-            return lambda count: next(masks).tobytes()
+            return lambda count: np.concatenate(list(masks)).tobytes()
 
         monkeypatch.setattr(opening, "gaussian", lambda draw, count: np.frombuffer(draw(count)))
         return run_nodes(optimizer, steps, chosen)[1][:15]

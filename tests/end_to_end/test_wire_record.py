@@ -63,11 +63,11 @@ def test_given_the_same_duals_the_simulator_repeats_real_peers(tmp_path, monkeyp
     simulator = Simulator(
         Roster.read(tmp_path / "network.toml").graph, np.random.default_rng(0), observe
     )
-    monkeypatch.setattr(opening, "gaussian", lambda masks, size: next(masks) / 1024)
+    monkeypatch.setattr(opening, "gaussian", lambda masks, _: np.concatenate(masks) / 1024)
     simulator.run(
         [
             solve_synchronously(
-                replace(node, random_bytes=iter(last(i, "duals"))),
+                replace(node, random_bytes=last(i, "duals")),
                 plan,
                 Average(last(i, "input")[0]),
                 {},

@@ -15,7 +15,7 @@ from coordinator_free.errors import NetworkError, SubpertError, shared_error
 from deploy.cluster.inside import board
 from deploy.cluster.inside.board import BOARD, OUT
 from deploy.cluster.plan import Plan
-from peer.commands.peer import show_result
+from peer.commands.output import show_result
 from peer.job_file import write_job
 from peer.results import result_document, save_result
 from peer.text import listing

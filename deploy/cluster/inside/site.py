@@ -11,7 +11,7 @@ from peer.identity.address import Address
 from peer.identity.keys import Key, make_key
 from peer.results import closing_line, result_document, save_result
 from peer.site import Site
-from peer.tables import ReadOptions
+from peer.tables.options import ReadOptions
 from peer.terminal import Terminal
 from peer.work import open_data, run_peer
 

@@ -13,7 +13,7 @@ from coordinator_free.simulator import Simulator
 from deploy import generated
 from deploy.audit.run import Adversary
 from deploy.launcher.inputs import Inputs, Truth
-from deploy.launcher.launch import Launched, Request
+from deploy.launcher.request import Launched, Request
 from deploy.report.page import render
 from peer.job_file import Options
 from tests.support.networks import reserved_port

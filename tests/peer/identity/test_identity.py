@@ -89,7 +89,7 @@ def test_a_damaged_secret_is_refused(tmp_path):
     path = tmp_path / "a.key"
     path.write_text(path.read_text().replace("PRIVATE KEY-----\nM", "PRIVATE KEY-----\n"))
     with pytest.raises(InputError, match="cannot use the secret key"):
-        Credentials(Key.read(path)).context(server_side=True)
+        Credentials(Key.read(path))
 
 
 def test_edge_lists_take_the_usual_separators(tmp_path):

@@ -3,7 +3,8 @@ import pytest
 
 from coordinator_free.errors import InputError
 from coordinator_free.rows import Column
-from peer.tables import ReadOptions, open_table
+from peer.tables.opening import open_table
+from peer.tables.options import ReadOptions
 
 
 @pytest.fixture

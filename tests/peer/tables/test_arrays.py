@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from coordinator_free.errors import InputError
-from peer.tables import check_array, read_array
+from peer.tables.arrays import check_array, read_array
 
 
 @pytest.fixture

@@ -10,7 +10,8 @@ from numpy.testing import assert_array_equal
 
 from coordinator_free.errors import InputError
 from coordinator_free.rows import Column
-from peer.tables import MAX_COLUMNS, ReadOptions
+from peer.tables.options import ReadOptions
+from peer.tables.source import MAX_COLUMNS
 
 ROOT = Path(__file__).parents[3]
 SHARED = ROOT.parent / "shared" / "data"
@@ -228,7 +229,8 @@ def test_small_csv_imports_no_library_but_numpy(tmp_path):
 import sys, pathlib, numpy
 before = set(sys.modules)
 from coordinator_free.rows import Column
-from peer.tables import ReadOptions, open_table
+from peer.tables.options import ReadOptions
+from peer.tables.opening import open_table
 table = open_table(pathlib.Path(sys.argv[1]), ReadOptions())
 table.text_columns(), list(table.select([Column("dose")]).chunks())
 added = {name.partition(".")[0] for name in set(sys.modules) - before}

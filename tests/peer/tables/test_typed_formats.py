@@ -14,7 +14,8 @@ from numpy.testing import assert_array_equal
 
 from coordinator_free.errors import InputError
 from coordinator_free.rows import Column
-from peer.tables import ReadOptions, frame_table
+from peer.tables.opening import frame_table
+from peer.tables.options import ReadOptions
 
 FRAME = pd.DataFrame(
     {

@@ -1,0 +1,152 @@
+"""Starting the peers and the tap. No message between peers passes through the launcher."""
+
+import socket
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import asdict
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from coordinator_free.optimization.steps import choose_steps
+from deploy.launcher.children import FORKS, Children
+from deploy.launcher.gathering import gather
+from deploy.launcher.inputs import Share
+from deploy.launcher.request import Launched, Request
+from deploy.launcher.roles import ARRAY_FILE, TappedLink, be_peer, be_tap
+from deploy.tap import capture
+from peer import view
+from peer.events import Events
+from peer.files import prepare_folder
+from peer.identity.address import Address
+from peer.identity.keys import Card, Key
+from peer.identity.roster import Roster
+from peer.job_file import write_job
+from peer.link.listening import allow_many_files, free_port
+from peer.link.sockets import keep_freed_memory
+from peer.link.tls import Contexts
+from peer.site import Site
+from peer.tables.files import is_array_file
+
+#: Peers would import these late, and each for itself.
+_PRELOADED = ("heapq",)
+_PRELOADED_FOR_TABLES = ("peer.tables.opening", "encodings.utf_8_sig")
+
+
+def warm_up(request: Request) -> None:
+    """Do once, before the fork, what each peer would otherwise repeat. None of it is secret."""
+    files = request.inputs.files
+    reads_tables = not (files and is_array_file(files[0]))
+    for module in _PRELOADED + _PRELOADED_FOR_TABLES * reads_tables:
+        import_module(module)
+    _ = request.graph.tree, choose_steps(request.graph, request.inputs.job.settings, None)
+    AESGCM(bytes(32)).encrypt(bytes(12), b"", b"")  # the first use sets the library up
+    keep_freed_memory()
+
+
+def run_peers(
+    request: Request, keys: Sequence[Key], scratch: Path, evidence: Path | None, events: Events
+) -> Launched:
+    """Each key lies in its peer's own folder. Without `evidence`, none is tapped or corrupt."""
+    inputs, folders = request.inputs, [key.path.parent for key in keys]
+    allow_many_files()
+    with Children(scratch) as children, ExitStack() as ports:
+        listeners = [_port(ports) for _ in keys]
+        relays = [_port(ports) for _ in request.taps]
+        cards = (
+            Card(key.name, _address(port), key.certificate)
+            for key, port in zip(keys, listeners, strict=True)
+        )
+        roster = Roster(tuple(cards), request.graph)
+        views = _record(request, roster, evidence) if evidence else {}
+        contexts = _contexts(roster) if FORKS else None
+        sites = [
+            Site(
+                roster=roster,
+                key=key,
+                listen=listeners[index],
+                via=_detours(request, relays, index),
+                timeout=request.timeout,
+                view_path=views.get(index),
+                contexts=contexts,
+            )
+            for index, key in enumerate(keys)
+        ]
+
+        # A peer starts work at once. Ports that are yet to be served keep its calls waiting.
+        orders = list(map(_order, inputs.own_shares()))
+        peers = []
+        for index, site in enumerate(sites):
+            strays = [*listeners[index + 1 :], *relays]
+            peers.append(children.start(site.card.name, partial(be_peer, site, inputs.job), strays))
+            listeners[index].close()
+            if orders:
+                peers[-1].order(orders[index])
+        if evidence and relays:
+            links = _tapped_links(request, roster, relays, evidence / "captures")
+            children.start("the tap", partial(be_tap, links)).order(None)
+        ports.close()
+
+        truth = None
+        if not orders:  # data are dealt or generated only now, so that no peer inherits them
+            shares, truth = inputs.prepare(folders, request.seed, events.tell)
+            for peer, share in zip(peers, shares, strict=True):
+                peer.order(_order(share))
+        return gather(children, peers, folders[request.graph.tree.root] / ARRAY_FILE, truth, events)
+
+
+def _order(share: Share) -> tuple[str, dict[str, Any]]:
+    return str(share.path), asdict(share.reading)
+
+
+def _detours(request: Request, relays: Sequence[socket.socket], index: int) -> dict[str, Address]:
+    return {
+        request.graph.names[listener]: _address(relay)
+        for (dialler, listener), relay in zip(request.taps, relays, strict=True)
+        if dialler == index
+    }
+
+
+def _port(ports: ExitStack) -> socket.socket:
+    return ports.enter_context(free_port()[0])
+
+
+def _address(listener: socket.socket) -> Address:
+    return Address(*listener.getsockname())
+
+
+def _contexts(roster: Roster) -> Contexts:
+    """Each certificate is parsed here, rather than at every neighbour. A link still pins one."""
+    contexts = Contexts()
+    for card in roster.cards:
+        contexts.trust(card)
+    _ = roster.digest
+    return contexts
+
+
+def _record(request: Request, roster: Roster, evidence: Path) -> dict[int, Path]:
+    """Write what is public for the audit, and give the places of the corrupt peers' views."""
+    roster.write(evidence / "network.toml")
+    write_job(evidence / "job.toml", request.inputs.job)
+    if request.corrupt:
+        prepare_folder(evidence / "corrupt", [])
+    names = roster.graph.names
+    return {index: evidence / "corrupt" / (names[index] + view.SUFFIX) for index in request.corrupt}
+
+
+def _tapped_links(
+    request: Request, roster: Roster, relays: Sequence[socket.socket], folder: Path
+) -> list[TappedLink]:
+    prepare_folder(folder, [])
+    return [
+        TappedLink(
+            (roster.cards[dialler].name, roster.cards[listener].name),
+            relay,
+            roster.cards[listener].address,
+            folder / f"link-{dialler + 1}-{listener + 1}{capture.SUFFIX}",
+        )
+        for (dialler, listener), relay in zip(request.taps, relays, strict=True)
+    ]
