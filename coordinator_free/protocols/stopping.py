@@ -88,14 +88,25 @@ class StoppingRule:
         if len(best) < _FIRST_ROUNDS:
             return None
 
-        goal = self._plan.tolerance
-        if level <= goal and (error := level * self._rounds_to_settle(len(best) // 2)) <= goal:
+        goal, by_now = self._plan.tolerance, level * self._decay_on_the_way()
+        if by_now <= goal and (error := by_now * self._rounds_to_settle(len(best) // 2)) <= goal:
             return error + self._plan.rounding_error(self._graph)
         patience = max(6, len(best) // 8)
         if level <= _ROUNDING_LEVEL and len(best) > patience and 2 * best[-1] > best[-1 - patience]:
             error = level * min(len(best), self._rounds_to_settle(len(best) - 1))
             return error + self._plan.rounding_error(self._graph)
         return None
+
+    def _decay_on_the_way(self) -> float:
+        """By how much a sum's residual has fallen while the news of it crossed the network.
+
+        Only there is the decay steady enough to count on. It takes the slower of two past spans.
+        """
+        best, span = self._best, self._graph.diameter
+        is_steady = (self._plan.problem, self._plan.schedule) == ("average", "sync")
+        if not is_steady or len(best) <= 2 * span or not best[-1]:
+            return 1.0
+        return max(best[-1] / best[-1 - span], best[-1 - span] / best[-1 - 2 * span])
 
     def _rounds_to_settle(self, span: int) -> float:
         """1/(1 − ρ) or a little more, for the rate ρ of the last `span` rounds.

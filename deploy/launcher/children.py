@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from coordinator_free.errors import NetworkError, SubpertError, shared_error
+from deploy.launcher.scheduling import take_long_turns
 
 # Forking saves each peer from importing the libraries again. Elsewhere it is not safe.
 FORKS = sys.platform == "linux"
@@ -81,6 +82,7 @@ class Children:
 
     def __enter__(self) -> Self:
         gc.freeze()  # or each child's collector would touch, and so copy, the shared pages
+        take_long_turns()
         return self
 
     def __exit__(self, *error: object) -> None:

@@ -3,6 +3,7 @@
 import socket
 import time
 from collections.abc import Callable, Container, Mapping
+from functools import cache
 from typing import Protocol
 
 import zmq
@@ -25,6 +26,7 @@ _Socket = zmq.Socket[bytes]
 _send: Callable[..., object] = zmq.backend.Socket.send
 
 
+@cache  # a second block would come from the heap, and be written to
 def keep_freed_memory() -> None:
     """Stop glibc from returning each large frame's pages to the system and faulting them in again.
 
