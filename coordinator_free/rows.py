@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 from coordinator_free.arrays import Matrix
@@ -11,6 +12,7 @@ from coordinator_free.arrays import Matrix
 LARGEST_VALUE = 1e100
 
 
+@lru_cache(maxsize=1024)
 def name_key(name: str) -> str:
     """The form in which column names and levels are matched across sites."""
     return " ".join(unicodedata.normalize("NFC", name).split()).casefold()

@@ -22,7 +22,7 @@ from peer.view import ViewWriter
 
 def secret_bytes(count: int) -> bytes:
     """From the operating system, stretched by AES-CTR where that is faster. It keeps no state."""
-    if count <= 4096:
+    if count <= 2**16:
         return os.urandom(count)
     cipher = Cipher(algorithms.AES(os.urandom(32)), modes.CTR(bytes(16)))
     return cipher.encryptor().update(bytes(count))

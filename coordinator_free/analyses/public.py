@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.network import Network
@@ -37,15 +37,19 @@ def split(values: Vector, sizes: Sequence[int]) -> list[Vector]:
 
 def upper(matrix: Matrix) -> Vector:
     """The entries that determine a symmetric matrix."""
-    return matrix[np.triu_indices(len(matrix))]
+    return matrix[_upper_places(len(matrix))]
 
 
 def symmetric(entries: Vector, size: int) -> Matrix:
     """The inverse of `upper`."""
     matrix = np.empty((size, size))
-    rows, columns = np.triu_indices(size)
-    matrix[rows, columns] = matrix[columns, rows] = entries
+    matrix[_upper_places(size)] = matrix.T[_upper_places(size)] = entries
     return matrix
+
+
+def _upper_places(size: int) -> NDArray[np.bool_]:
+    places = np.arange(size)
+    return places[:, None] <= places
 
 
 def named(names: Sequence[str], values: Vector) -> dict[str, float]:

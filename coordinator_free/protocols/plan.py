@@ -50,14 +50,17 @@ class Plan:
         # Other problems are standardised. A user's has its scale in the units of its gradient.
         return self._reach / self.curvature if self.problem == "custom" else self._reach
 
-    @property
+    @cached_property
     def _reach(self) -> Vector:
         return np.maximum(self.scale, self.noise / _FREE_NOISE)
 
     def rounding_error(self, graph: Graph) -> float:
         """A bound, in `unit`, on what adding and removing the masks costs their mean."""
-        noise = float(np.max(self.noise / self._reach))
-        return 4 * EPSILON * (1 + noise * math.sqrt(max(graph.degrees)))
+        return 4 * EPSILON * (1 + self._loudness * math.sqrt(max(graph.degrees)))
+
+    @cached_property
+    def _loudness(self) -> float:
+        return float((self.noise / self._reach).max())
 
     @cached_property
     def described(self) -> dict[str, Any]:

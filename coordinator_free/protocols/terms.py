@@ -1,6 +1,6 @@
 """The comparison of jobs that comes before any data."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from coordinator_free.errors import JobError
@@ -19,11 +19,20 @@ _REMEDIES = {
 _USUAL_REMEDY = "Every site must give the same task and options. A shared --job file ensures that."
 
 
-def compare_terms(node: Node, step: int, terms: dict[str, Any], proposal: Any) -> Program[Any]:
+def compare_terms(
+    node: Node,
+    step: int,
+    terms: dict[str, Any],
+    proposal: Any,
+    on_proposal: Callable[[Any], None] = lambda proposal: None,
+) -> Program[Any]:
     """Stop every node if any two differ in their terms. Otherwise give the root's proposal."""
 
     def object_to(child: int, statement: Any) -> str | None:
-        return _difference(node.name, terms, node.graph.names[child], statement[0])
+        difference = _difference(node.name, terms, node.graph.names[child], statement[0])
+        if not difference:
+            on_proposal(statement[1])
+        return difference
 
     objection, statement = yield from first_objection(node, step, [terms, proposal], object_to)
     if objection:
@@ -31,13 +40,13 @@ def compare_terms(node: Node, step: int, terms: dict[str, Any], proposal: Any) -
     return statement[1]
 
 
-def unite_names(node: Node, step: int, names: Iterable[str]) -> Program[set[str]]:
+def unite_names(
+    node: Node, step: int, terms: dict[str, Any], names: Iterable[str]
+) -> Program[set[str]]:
+    """Compare terms, and in the same pass gather all nodes' names."""
     below = dict.fromkeys(names)
     # A node passes its statement up after hearing its children, so it can take theirs in first.
-    _, everywhere = yield from first_objection(
-        node, step, below, lambda _, more: below.update(more)
-    )
-    return set(everywhere)
+    return set((yield from compare_terms(node, step, terms, below, below.update)))
 
 
 def _difference(name: str, terms: dict[str, Any], other: str, theirs: dict[str, Any]) -> str | None:

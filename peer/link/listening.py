@@ -64,12 +64,13 @@ class Resolver:
         self.address = address
         #: The latest lookup's answer, or None until there is one.
         self.found: Address | None = address if address.ip else None
+        self._is_name = self.found is None
         self.unknown_name = False
         self._lookups = 0
         self._busy = False
 
     def look_again(self) -> None:
-        if not self.address.ip and not self._busy:
+        if self._is_name and not self._busy:
             self._busy = True
             threading.Thread(target=self._look_up, daemon=True).start()
 

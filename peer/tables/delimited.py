@@ -37,9 +37,8 @@ class DelimitedSource(Source):
 
         lines, first_line, declared = self._first_lines(options.header_line or 1)
         stated = declared or options.delimiter_character
-        self.dialect = find_dialect(lines, first_line, stated, options)
+        self.dialect, sample = find_dialect(lines, first_line, stated, options)
         self.implies_point = self.dialect in (Dialect(","), ONE_COLUMN)
-        sample = self.dialect.sample(lines, first_line)
         header = find_header(sample, options, self.label, "line")
         self.header, self._data_line = header.names, header.data_line
         check_width(self.label, len(self.header))

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -72,28 +73,29 @@ _WIDE_SPACES = Dialect("\t", r"\s{2,}|\t")  # leaves "blood pressure" in one cel
 
 def find_dialect(
     lines: Sequence[str], first_line: int, stated: str | None, options: ReadOptions
-) -> Dialect:
-    """The dialect under which the first lines look most like a table."""
+) -> tuple[Dialect, list[Record]]:
+    """The dialect under which the first lines look most like a table, and its sample of them."""
+    sample_of = cache(lambda dialect: dialect.sample(lines, first_line))
     if stated == " ":
         candidates = [_SPACES, _WIDE_SPACES]
     elif stated is not None:
-        return Dialect(stated)
+        return Dialect(stated), sample_of(Dialect(stated))
     else:
         text = "".join(lines)
         candidates = [Dialect(mark) for mark in _DELIMITERS if mark in text]
-        if len(candidates) == 1 and _is_named(candidates[0].sample(lines, first_line), options):
-            return candidates[0]  # nothing could score higher
+        if len(candidates) == 1 and _is_named(sample_of(candidates[0]), options):
+            return candidates[0], sample_of(candidates[0])  # nothing could score higher
         candidates += [_SPACES, _WIDE_SPACES, ONE_COLUMN]
     best, best_score = candidates[-1], _Score(False, False, 0, 0)
     for dialect in candidates:
         if dialect.gap is not None and best_score.delimited:
             break
-        sample = dialect.sample(lines, first_line)
+        sample = sample_of(dialect)
         if sample and _is_possible(dialect, sample):
             score = _score(dialect, sample, options)
             if score > best_score:
                 best, best_score = dialect, score
-    return best
+    return best, sample_of(best)
 
 
 class _Score(NamedTuple):
