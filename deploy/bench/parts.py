@@ -26,10 +26,10 @@ _RUN_HEADER = ["whole job", "protocol", "rounds", "bytes", "peak a peer", "error
 _LINK_SECONDS = 0.05
 
 RACES = (
-    Work("average", 20, 10),
-    Work("average", 50, 10),
+    Work("average", 20, 10, runs=3),
+    Work("average", 50, 10, runs=2),
     Work("average", 20, 100_000),
-    Work("lstsq", 20, 10, rows=1000),
+    Work("lstsq", 20, 10, rows=1000, runs=3),
 )
 
 
@@ -118,7 +118,7 @@ PARTS: dict[str, Callable[[int], Rows]] = {
 
 def _race(work: Work, contenders: dict[str, Contender], repeats: int) -> dict[str, Run]:
     with _prepared(work) as prepared:
-        turns = [[run(prepared) for run in contenders.values()] for _ in range(repeats)]
+        turns = [[run(prepared) for run in contenders.values()] for _ in range(repeats * work.runs)]
     medians, worst = np.median(turns, axis=0), np.max(turns, axis=0)
     return {
         name: Run(*typical)._replace(error=largest[-1])

@@ -20,6 +20,8 @@ class Work:
     #: Values for an average, features for least squares.
     width: int
     rows: int = 0
+    #: Runs for each repeat. A short job needs more, as one hiccup of the machine weighs more in it.
+    runs: int = 1
 
     def __str__(self) -> str:
         if self.task == "average":

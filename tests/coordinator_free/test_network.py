@@ -124,6 +124,16 @@ def test_the_derived_penalty_is_close_to_the_best():
     assert rounds[1] <= 1.1 * min(rounds.values()) < min(rounds[0.5], rounds[2])
 
 
+@pytest.mark.parametrize("optimizer", ["pdmm", "admm", "dual-ascent"])
+@pytest.mark.parametrize("shape", GRAPHS)
+def test_a_loose_tolerance_is_met_although_the_verdict_counts_on_rounds_to_come(optimizer, shape):
+    graph = GRAPHS[shape]
+    values = np.tanh(normal(graph))  # so that the scale is 1
+    total, _ = summed(graph, values, optimizer=optimizer, tolerance=1e-5)[0]
+    assert np.all(np.abs(total.value - values.sum(axis=0)) <= total.error)
+    assert total.error.max() / graph.size <= 1.001e-5
+
+
 def test_asynchronous_nodes_act_in_uniformly_random_order():
     graph, acts = Graph("abcd", [(0, 1), (0, 2), (0, 3)]), set()
 

@@ -23,6 +23,13 @@ def run(*arguments, cwd=None):
     return done
 
 
+def run_python(program, cwd=None):
+    command = [sys.executable, "-c", program]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=DEADLINE)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
 def launch(*arguments):
     done = run("launch", *arguments, "--json")
     assert done.returncode == 0, done.stderr

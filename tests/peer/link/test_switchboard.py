@@ -12,7 +12,7 @@ from coordinator_free.protocols.node import Message
 from peer.identity.roster import Roster
 from peer.link import handshake, wire
 from peer.link.switchboard import Switchboard
-from peer.link.tls import Credentials
+from peer.link.tls import Contexts, Credentials
 from tests.support.networks import make_network
 
 TIMEOUT = 10.0
@@ -198,6 +198,17 @@ def test_one_neighbour_cannot_pass_for_another(sites):
     client = caller.start(roster.cards[1], server_side=False)
     with pytest.raises(handshake.WrongKeyError):
         server.shake(client.shake(server.shake(client.shake(b""))))
+
+
+def test_a_dialler_accepts_only_the_pinned_one_of_the_certificates_that_it_trusts(sites):
+    roster, keys = sites
+    contexts = Contexts()
+    for card in roster.cards:
+        contexts.trust(card)
+    client = Credentials(keys[0], contexts).start(roster.cards[1], server_side=False)
+    server = Credentials(keys[2]).start(roster.cards[0], server_side=True)
+    with pytest.raises(handshake.WrongKeyError):
+        client.shake(server.shake(client.shake(b"")))
 
 
 def test_unfinished_handshakes_are_bounded_and_do_not_block_a_neighbour(sites):

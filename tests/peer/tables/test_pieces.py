@@ -65,6 +65,11 @@ def test_later_piece_cannot_change_the_decimal_mark(refusal):
     assert "line 32" in refusal("x,y\n" + "1.234,1\n" * 30 + '"1.234,5",1\n')
 
 
+def test_a_point_in_an_unused_column_or_a_marker_leaves_the_decimal_mark_open(read):
+    content = "x,y,z\n" + "1,-9.0,2.5\n" * 14 + '"1,5",2,2.5\n'
+    assert read(content, "x", "y", missing=["-9.0"])[-1].tolist() == [1.5, 2]
+
+
 def test_whole_numbers_leave_the_decimal_mark_open(read, refusal):
     start = "x;y\n" + "1;2\n" * 30
     assert read(start + "0,5;1\n")[-1, 0] == 0.5
