@@ -17,7 +17,7 @@ from coordinator_free.analyses.gram import (
     whitener,
 )
 from coordinator_free.analyses.guards import chosen, listed
-from coordinator_free.analyses.public import agreed
+from coordinator_free.analyses.public import agreed, speaks_for_all
 from coordinator_free.analyses.survey import Survey
 from coordinator_free.arrays import EPSILON, Matrix, Vector
 from coordinator_free.errors import JobError
@@ -63,7 +63,8 @@ def fit_linear(network: Network, survey: Survey, *, precise: bool = True) -> tup
     refuse_constant(survey, sizes)
     wanted, sharp = wanted_error(network), False
     for _ in range(_MOST_PASSES):
-        fit = Fit(*agreed(network, *_solve(survey, gram, sizes)))
+        own = _solve(survey, gram, sizes) if speaks_for_all(network) else _blank(len(gram.value))
+        fit = Fit(*agreed(network, *own))
         if (dependent := np.flatnonzero(fit.fragility > _LOST_IN_ROUNDING)).size:
             shares = fit.basis[:-1, dependent[0]] * sizes.centred[:-1]
             raise collinear(survey.design.terms, shares, 1e-5)
@@ -88,6 +89,12 @@ def _whitened(gram: Gram, fit: Fit) -> bool:
     """Whether the basis was already so good that whitening again would gain nothing."""
     value = gram.value if fit.residual else gram.value[:-1, :-1]
     return bool(np.abs(value - np.eye(len(value))).max() < 0.1)
+
+
+def _blank(size: int) -> Fit:
+    """Of the right shape to be filled in by the peer that solves."""
+    each = np.zeros(size - 1)
+    return Fit(np.zeros((size, size)), each, each, each, 0.0, each, each, 0.0, 0.0, each, 0.0)
 
 
 def _solve(survey: Survey, gram: Gram, sizes: Sizes) -> Fit:

@@ -27,8 +27,12 @@ def agreed(network: Network, *parts: ArrayLike) -> list[Any]:
 
 def from_one_peer(network: Network, size: int, compute: Callable[[], ArrayLike]) -> Vector:
     """A public vector that only one peer computes, which spares the others a slow import."""
-    speaks = network.node.index == network.node.graph.tree.root
-    return network.agree(compute() if speaks else np.zeros(size))
+    return network.agree(compute() if speaks_for_all(network) else np.zeros(size))
+
+
+def speaks_for_all(network: Network) -> bool:
+    """Whether this is the peer whose version is agreed."""
+    return network.node.index == network.node.graph.tree.root
 
 
 def split(values: Vector, sizes: Sequence[int]) -> list[Vector]:

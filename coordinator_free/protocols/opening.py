@@ -36,8 +36,8 @@ def send_masks(node: Node, plan: Plan, note: Any = None) -> Iterator[Vector]:
 def receive_mask(node: Node, plan: Plan, neighbour: int) -> Program[Message]:
     message = yield neighbour
     node.expect(neighbour, message, "duals", plan.step, None)
-    theirs = message.plan or {}
-    if differing := [key for key, value in plan.described.items() if theirs.get(key) != value]:
+    if (theirs := message.plan or {}) != (ours := plan.described):
+        differing = [key for key in ours | theirs if theirs.get(key) != ours.get(key)]
         raise JobError(
             f"step {plan.step} is {theirs.get('label')!r} at {node.graph.names[neighbour]} and "
             f"{plan.label!r} at {node.name}, and they differ in: {', '.join(differing)}\n"

@@ -34,6 +34,7 @@ class Link:
         self.ended = False
         # Stop short of the timeout, so that the news can cross the network within it.
         self.silence_limit = timeout - min(0.3 * timeout, 5.0)
+        self._said_goodbye = False
         self._digest = digest
         self._timeout = self._shortest_timeout = float(timeout)
         self._fail = fail
@@ -57,6 +58,7 @@ class Link:
 
     def say_goodbye(self) -> None:
         self._say("bye", None)
+        self._said_goodbye = True
 
     def say_abort(self, status: int, reason: str) -> None:
         self._say("abort", [status, reason[:_LONGEST_REASON]])
@@ -116,5 +118,5 @@ class Link:
 
     def _end(self) -> None:
         self.ended = True
-        if self.channel:
+        if self.channel and not self._said_goodbye:  # our own goodbye lets the neighbour go
             self.channel.report()
