@@ -2,6 +2,7 @@
 
 import csv
 import math
+import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -116,7 +117,7 @@ class Inputs(NamedTuple):
 
 def _names_of(files: Sequence[Path]) -> list[str]:
     """The files' stems, made fit to be names, and told apart by their folders if need be."""
-    resolved = [file.resolve() for file in files]
+    resolved = list(map(os.path.realpath, files))
     for file, place in zip(files, resolved, strict=True):
         if resolved.count(place) > 1:
             raise InputError(f"{file} is given twice, and would count twice\nGive it once.")

@@ -18,7 +18,6 @@ def be_keysmith(
         identities = list(map(new_identity, names))
     for path, (_, key_file) in zip(paths, identities, strict=True):
         with explained_write(path):
-            path.parent.mkdir(mode=0o700)
             path.touch(mode=0o600)
             path.write_bytes(key_file)
     line.say("certificates", [certificate.hex() for certificate, _ in identities])

@@ -14,7 +14,7 @@ from peer.imports import quick_imports
 def launch(request: Request, scratch: Path, evidence: Path | None, events: Events) -> Launched:
     """Keys and dealt data go into `scratch`, which the caller removes."""
     names = request.graph.names
-    paths = [scratch / str(index) / "peer.key" for index in range(len(names))]
+    paths = [scratch / f"{index}.key" for index in range(len(names))]
     with Children(scratch) as helpers:
         keysmith = helpers.start("the keysmith", partial(be_keysmith, names, paths))
         with quick_imports():  # only now, so that the keys are made on another core meanwhile

@@ -3,7 +3,6 @@
 import socket
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -50,8 +49,8 @@ def warm_up(request: Request) -> None:
 def run_peers(
     request: Request, keys: Sequence[Key], scratch: Path, evidence: Path | None, events: Events
 ) -> Launched:
-    """Each key lies in its peer's own folder. Without `evidence`, none is tapped or corrupt."""
-    inputs, folders = request.inputs, [key.path.parent for key in keys]
+    """The keys lie in `scratch`. Without `evidence`, no peer is tapped or corrupt."""
+    inputs = request.inputs
     allow_many_files()
     with Children(scratch) as children, ExitStack() as ports:
         listeners = [_port(ports) for _ in keys]
@@ -92,14 +91,17 @@ def run_peers(
 
         truth = None
         if not orders:  # data are dealt or generated only now, so that no peer inherits them
+            folders = [scratch / str(index) for index in range(len(keys))]
+            for folder in folders:
+                prepare_folder(folder, [])
             shares, truth = inputs.prepare(folders, request.seed, events.tell)
             for peer, share in zip(peers, shares, strict=True):
                 peer.order(_order(share))
-        return gather(children, peers, folders[request.graph.tree.root] / ARRAY_FILE, truth, events)
+        return gather(children, peers, scratch / ARRAY_FILE, truth, events)
 
 
 def _order(share: Share) -> tuple[str, dict[str, Any]]:
-    return str(share.path), asdict(share.reading)
+    return str(share.path), vars(share.reading)
 
 
 def _detours(request: Request, relays: Sequence[socket.socket], index: int) -> dict[str, Address]:

@@ -14,7 +14,10 @@ from peer.tables.options import ReadOptions
 from peer.tables.spelling import is_number
 
 _DELIMITERS = "\t;|,"
-_BLANKS = '"' + "".join(filter(str.isspace, map(chr, range(0x3001))))
+#: The quote, and all of Unicode's spaces, which lie in these ranges.
+_BLANKS = '"' + "".join(
+    filter(str.isspace, map(chr, (*range(0xA1), 0x1680, *range(0x2000, 0x2060), 0x3000)))
+)
 _PADDING_AFTER_QUOTE = r'(?<=[^"\s{0}]") +(?={0}|$)'
 
 
