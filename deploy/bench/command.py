@@ -22,8 +22,8 @@ from peer.text import aligned
 def bench(only: tuple[str, ...], repeats: int) -> None:
     """Measure speed, memory and traffic on this machine, beside MPyC and bare ZeroMQ.
 
-    Every answer is checked against NumPy on the pooled data. All parts together take about a
-    quarter of an hour on two cores.
+    Every answer is checked against NumPy on the pooled data. All parts together take about 20
+    minutes on two cores.
 
     \b
     Example:
