@@ -60,11 +60,13 @@ class Network:
 
     def compare(self, terms: dict[str, Any], proposal: Any = None) -> Any:
         """Check that all peers have these terms and settings, and give one peer's proposal."""
-        return self._run(compare_terms(self.node, self._next_step(), self._all(terms), proposal))
+        settings = {flag(name): getattr(self.settings, name) for name in SETTING_NAMES}
+        settings[flag("leak_bits")] = self.settings.leak_bits or DEFAULT_LEAK_BITS
+        return self._run(compare_terms(self.node, self._next_step(), terms | settings, proposal))
 
-    def compare_and_unite(self, terms: dict[str, Any], names: Iterable[str]) -> set[str]:
-        """As `compare`, but give all that any peer names. Names are not hidden from other peers."""
-        return self._run(unite_names(self.node, self._next_step(), self._all(terms), names))
+    def union(self, names: Iterable[str]) -> set[str]:
+        """All that any peer names. They travel sealed, but are not hidden from other peers."""
+        return self._run(unite_names(self.node, self._next_step(), names))
 
     def bounds(self, magnitudes: ArrayLike, label: str = "scales") -> Vector:
         """For each private magnitude, a public bound on all peers', at most 16 times too large."""
@@ -146,10 +148,6 @@ class Network:
             return Estimate(self._share(plan, solved), error)
         self._check_offsets(solved, offsets, slack=1e3 * error)
         return Estimate(solved.x.copy(), error)
-
-    def _all(self, terms: dict[str, Any]) -> dict[str, Any]:
-        settings = {flag(name): getattr(self.settings, name) for name in SETTING_NAMES}
-        return terms | settings | {flag("leak_bits"): self.settings.leak_bits or DEFAULT_LEAK_BITS}
 
     def _auxiliary(self) -> Settings:
         chosen = self.settings

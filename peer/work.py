@@ -77,10 +77,8 @@ class Work:
             check()
             self._events.reading(count)
 
-        used = {name_key(column.name) for column in self._columns}
-        unused = () if job.features else set(map(name_key, data.names)) - used
-        text = network.compare_and_unite(job.terms() | {"input": "a table"}, unused)
-        names = self._without_text_elsewhere(text, data, network.node.name)
+        network.compare(job.terms() | {"input": "a table"})  # before any name leaves the site
+        names = self._without_text_elsewhere(network, data)
         # All take one site's order and spelling, so that their results are identical.
         names, levels = network.compare(
             {COLUMNS: sorted(map(name_key, names))}, [names, dict(job.levels)]
@@ -89,14 +87,15 @@ class Work:
         rows = data.select([job.column(name) for name in names], on_rows)
         return run_analysis(network, job, rows, tell)
 
-    def _without_text_elsewhere(self, text: set[str], table: "Table", site: str) -> list[str]:
+    def _without_text_elsewhere(self, network: Network, table: "Table") -> list[str]:
         """A column with no values here could be anything, so the other sites settle what it is."""
         own = {name_key(column.name): column for column in self._columns}
-        for key in sorted(text & set(own)):
+        unused = () if self._job.features else set(map(name_key, table.names)) - set(own)
+        for key in sorted(network.union(unused) & set(own)):
             column = own.pop(key)
             if not np.isnan(next(table.select([column]).chunks())).all():
                 raise JobError(
-                    f"{column.name!r} holds numbers at {site} and text at another site"
+                    f"{column.name!r} holds numbers at {network.node.name} and text at another site"
                     "\nIf that text means no value, give it with --missing. Or name the columns to "
                     "use with --features."
                 )

@@ -139,6 +139,7 @@ def _plan_from(described: dict[str, Any]) -> Plan | None:
         plan.optimizer in OPTIMIZERS
         and plan.schedule in SCHEDULES
         and isinstance(plan.label, str)
+        and plan.steps.balanced in (False, plan.optimizer == "pdmm")
         and all(len(listed) == plan.size for listed in lists)
         and len(plan.scale) in (1, plan.size)
         and np.all((positive > 0) & (positive < math.inf))

@@ -1,6 +1,6 @@
 """The comparison of jobs that comes before any data."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from coordinator_free.errors import JobError
@@ -19,20 +19,11 @@ _REMEDIES = {
 _USUAL_REMEDY = "Every site must give the same task and options. A shared --job file ensures that."
 
 
-def compare_terms(
-    node: Node,
-    step: int,
-    terms: dict[str, Any],
-    proposal: Any,
-    on_proposal: Callable[[Any], None] = lambda proposal: None,
-) -> Program[Any]:
+def compare_terms(node: Node, step: int, terms: dict[str, Any], proposal: Any) -> Program[Any]:
     """Stop every node if any two differ in their terms. Otherwise give the root's proposal."""
 
     def object_to(child: int, statement: Any) -> str | None:
-        difference = _difference(node.name, terms, node.graph.names[child], statement[0])
-        if not difference:
-            on_proposal(statement[1])
-        return difference
+        return _difference(node.name, terms, node.graph.names[child], statement[0])
 
     objection, statement = yield from first_objection(node, step, [terms, proposal], object_to)
     if objection:
@@ -40,13 +31,13 @@ def compare_terms(
     return statement[1]
 
 
-def unite_names(
-    node: Node, step: int, terms: dict[str, Any], names: Iterable[str]
-) -> Program[set[str]]:
-    """Compare terms, and in the same pass gather all nodes' names."""
+def unite_names(node: Node, step: int, names: Iterable[str]) -> Program[set[str]]:
     below = dict.fromkeys(names)
     # A node passes its statement up after hearing its children, so it can take theirs in first.
-    return set((yield from compare_terms(node, step, terms, below, below.update)))
+    _, everywhere = yield from first_objection(
+        node, step, below, lambda _, more: below.update(more)
+    )
+    return set(everywhere)
 
 
 def _difference(name: str, terms: dict[str, Any], other: str, theirs: dict[str, Any]) -> str | None:

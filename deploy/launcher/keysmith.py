@@ -21,3 +21,4 @@ def be_keysmith(
             path.touch(mode=0o600)
             path.write_bytes(key_file)
     line.say("certificates", [certificate.hex() for certificate, _ in identities])
+    await_order()  # none comes. Until it is ended, this child clears up after a killed launcher

@@ -1,5 +1,6 @@
 """Parse many regular lines at once with NumPy. On any doubt, the careful reader takes over."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -26,6 +27,8 @@ def parse_lines(
     text = "".join(map(dialect.prepare, lines) if dialect.gap else lines)
     if '"' in text and delimiter != " " and ' "' in text:
         return {}  # NumPy would keep a quote that follows a space
+    if '"' in text and _has_stray_quote(text, delimiter):
+        return {}  # NumPy would read "3"5 as 35
 
     # With a field for every column, NumPy also checks the length of each row.
     kinds = dict.fromkeys(numeric, "f8") | dict.fromkeys(worded, "O")
@@ -40,6 +43,12 @@ def parse_lines(
         for position in worded:
             columns[position][:] = [cell.translate(_SWAP_MARKS) for cell in columns[position]]
     return columns
+
+
+def _has_stray_quote(text: str, delimiter: str) -> bool:
+    """Whether any quote is left once the cells that are quoted from end to end are taken out."""
+    inside = rf"[^{re.escape(delimiter)}\n]"
+    return '"' in re.sub(rf'"(?<!{inside}")[^"]*+(?:""[^"]*+)*+"(?!{inside})', "", text)
 
 
 def _load(text: str, fields: np.dtype[np.void], delimiter: str, decimal: str) -> Cells | None:

@@ -60,6 +60,14 @@ def test_fault_in_a_later_piece_names_its_line(refusal, row, part):
     assert part in refusal(COUNTING + row + "\n")
 
 
+@pytest.mark.parametrize("line", [3, 18, 36])
+@pytest.mark.parametrize("content", [COUNTING, COUNTING.replace(".5", "")], ids=["points", "whole"])
+def test_a_quote_that_closes_within_a_number_is_refused_in_every_piece(refusal, content, line):
+    lines = content.splitlines()
+    lines[line - 1] = '2,"3"5'
+    assert f"line {line}: a quoted cell is not closed properly" in refusal("\n".join(lines))
+
+
 def test_later_piece_cannot_change_the_decimal_mark(refusal):
     assert "line 32" in refusal("x;y\n" + "0,5;1\n" * 30 + "0.5;1\n" * 10)
     assert "line 32" in refusal("x,y\n" + "1.234,1\n" * 30 + '"1.234,5",1\n')
