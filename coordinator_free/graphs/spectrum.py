@@ -6,7 +6,7 @@ import numpy as np
 
 from coordinator_free.arrays import Vector
 from coordinator_free.graphs.graph import Graph
-from coordinator_free.graphs.weights import balanced_weights, totals_at_peers
+from coordinator_free.graphs.weights import edge_weights, totals_at_peers
 
 #: Above this size a dense matrix would cost more than SciPy's sparse solver.
 _DENSE_LIMIT = 300
@@ -16,9 +16,7 @@ _DENSE_LIMIT = 300
 def walk_eigenvalues(graph: Graph, balanced: bool = False) -> Vector:
     """Ascending eigenvalues of D⁻¹A, with at least the two at each end. The last is 1."""
     first, second = ends = np.array(graph.edges).T
-    weights = balanced_weights(graph) if balanced else None
-    if weights is None:
-        weights = np.ones(len(graph.edges))
+    weights = edge_weights(graph, balanced)
     totals = totals_at_peers(ends, weights)
     return _extremes(graph, np.zeros(graph.size), weights / np.sqrt(totals[first] * totals[second]))
 
@@ -29,17 +27,17 @@ def laplacian_eigenvalues(graph: Graph) -> Vector:
     return _extremes(graph, np.array(graph.degrees, dtype=float), -np.ones(len(graph.edges)))
 
 
-def _extremes(graph: Graph, diagonal: Vector, edge_weights: Vector) -> Vector:
+def _extremes(graph: Graph, diagonal: Vector, off_diagonal: Vector) -> Vector:
     first, second = np.array(graph.edges).T
     if graph.size <= _DENSE_LIMIT:
         matrix = np.diag(diagonal)
-        matrix[second, first] = edge_weights  # eigvalsh reads the lower triangle only
+        matrix[second, first] = off_diagonal  # eigvalsh reads the lower triangle only
         return np.linalg.eigvalsh(matrix).astype(float)
 
     from scipy.sparse import coo_array, diags_array
     from scipy.sparse.linalg import eigsh
 
-    half = coo_array((edge_weights, (first, second)), shape=(graph.size, graph.size))
+    half = coo_array((off_diagonal, (first, second)), shape=(graph.size, graph.size))
     start = np.cos(np.arange(graph.size) ** 2.0)  # fixed, so that every peer finds the same
     found: Vector = eigsh(
         (half + half.T + diags_array(diagonal)).tocsr(),

@@ -39,6 +39,13 @@ def balanced_weights(graph: Graph) -> Vector | None:
     return weights if totals.max() <= _WORST_IMBALANCE * totals.min() else None
 
 
+@lru_cache(maxsize=8)
+def edge_weights(graph: Graph, balanced: bool) -> Vector:
+    """The balanced ones if they are wanted and exist, or else 1 for each edge."""
+    weights = balanced_weights(graph) if balanced else None
+    return np.ones(len(graph.edges)) if weights is None else weights
+
+
 def totals_at_peers(ends: NDArray[np.int_], weights: Vector) -> Vector:
     """`ends` has a row of first ends and a row of second ends."""
     return np.bincount(ends.ravel(), np.tile(weights, 2)).astype(float)
@@ -46,9 +53,7 @@ def totals_at_peers(ends: NDArray[np.int_], weights: Vector) -> Vector:
 
 def weights_around(graph: Graph, node: int, balanced: bool) -> list[float]:
     """Those of one peer's edges, in the order of its neighbours."""
-    weights = balanced_weights(graph) if balanced else None
-    if weights is None:
-        return [1.0] * graph.degrees[node]
+    weights = edge_weights(graph, balanced)
     edges = ((min(node, other), max(node, other)) for other in graph.neighbours[node])
     return [float(weights[bisect_left(graph.edges, edge)]) for edge in edges]
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coordinator_free.graphs.graph import Graph
-from coordinator_free.graphs.weights import balanced_weights
+from coordinator_free.graphs.weights import edge_weights
 from coordinator_free.network import DEFAULT_TOLERANCE
 from coordinator_free.noise import deviation_for
 from coordinator_free.optimization.optimizers import Pdmm
@@ -44,8 +44,7 @@ def pdmm_cost(graph: Graph, rng: np.random.Generator) -> Cost:
 
     plan = _plan(graph, "pdmm")
     senders, receivers = np.array([*graph.edges, *((j, i) for i, j in graph.edges)]).T
-    weights = balanced_weights(graph) if plan.steps.balanced else None
-    both_ways = np.ones(len(senders)) if weights is None else np.tile(weights, 2)
+    both_ways = np.tile(edge_weights(graph, plan.steps.balanced), 2)
     links = coo_array((both_ways, (senders, receivers))).tocsr()
     degrees: Any = links.sum(axis=1)[:, None]
     values = rng.normal(size=(graph.size, _VALUES))

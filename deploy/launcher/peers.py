@@ -19,7 +19,7 @@ from deploy.launcher.roles import ARRAY_FILE, TappedLink, be_peer, be_tap
 from deploy.tap import capture
 from peer import view
 from peer.events import Events
-from peer.files import prepare_folder
+from peer.files import explained_write, prepare_folder
 from peer.identity.address import Address
 from peer.identity.keys import Card, Key
 from peer.identity.roster import Roster
@@ -50,16 +50,17 @@ def run_peers(
     request: Request, keys: Sequence[Key], scratch: Path, evidence: Path | None, events: Events
 ) -> Launched:
     """The keys lie in `scratch`. Without `evidence`, no peer is tapped or corrupt."""
-    inputs = request.inputs
+    inputs, names = request.inputs, request.graph.names
     allow_many_files()
     with Children(scratch) as children, ExitStack() as ports:
-        listeners = [_port(ports) for _ in keys]
-        relays = [_port(ports) for _ in request.taps]
-        cards = (
-            Card(key.name, _address(port), key.certificate)
-            for key, port in zip(keys, listeners, strict=True)
-        )
-        roster = Roster(tuple(cards), request.graph)
+        listeners, addresses = _free_ports(len(keys), ports)
+        relays, relay_addresses = _free_ports(len(request.taps), ports)
+        certificates = [key.certificate for key in keys]
+        roster = Roster(tuple(map(Card, names, addresses, certificates)), request.graph)
+        _ = roster.digest  # once, rather than at each peer
+        via: list[dict[str, Address]] = [{} for _ in keys]
+        for (dialler, listener), address in zip(request.taps, relay_addresses, strict=True):
+            via[dialler][names[listener]] = address
         views = _record(request, roster, evidence) if evidence else {}
         contexts = _contexts(roster) if FORKS else None
         sites = [
@@ -67,7 +68,7 @@ def run_peers(
                 roster=roster,
                 key=key,
                 listen=listeners[index],
-                via=_detours(request, relays, index),
+                via=via[index],
                 timeout=request.timeout,
                 view_path=views.get(index),
                 contexts=contexts,
@@ -93,7 +94,8 @@ def run_peers(
         if not orders:  # data are dealt or generated only now, so that no peer inherits them
             folders = [scratch / str(index) for index in range(len(keys))]
             for folder in folders:
-                prepare_folder(folder, [])
+                with explained_write(folder):
+                    folder.mkdir()
             shares, truth = inputs.prepare(folders, request.seed, events.tell)
             for peer, share in zip(peers, shares, strict=True):
                 peer.order(_order(share))
@@ -104,20 +106,13 @@ def _order(share: Share) -> tuple[str, dict[str, Any]]:
     return str(share.path), vars(share.reading)
 
 
-def _detours(request: Request, relays: Sequence[socket.socket], index: int) -> dict[str, Address]:
-    return {
-        request.graph.names[listener]: _address(relay)
-        for (dialler, listener), relay in zip(request.taps, relays, strict=True)
-        if dialler == index
-    }
-
-
-def _port(ports: ExitStack) -> socket.socket:
-    return ports.enter_context(free_port()[0])
-
-
-def _address(listener: socket.socket) -> Address:
-    return Address(*listener.getsockname())
+def _free_ports(count: int, stack: ExitStack) -> tuple[list[socket.socket], list[Address]]:
+    listeners, addresses = [], []
+    for _ in range(count):
+        listener, address = free_port()
+        listeners.append(stack.enter_context(listener))
+        addresses.append(address)
+    return listeners, addresses
 
 
 def _contexts(roster: Roster) -> Contexts:
@@ -125,7 +120,6 @@ def _contexts(roster: Roster) -> Contexts:
     contexts = Contexts()
     for card in roster.cards:
         contexts.trust(card)
-    _ = roster.digest
     return contexts
 
 
