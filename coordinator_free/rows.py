@@ -4,9 +4,10 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from coordinator_free.arrays import Matrix
+if TYPE_CHECKING:  # a command reads its flags without waiting for NumPy
+    from coordinator_free.arrays import Matrix
 
 #: Beyond this size, sums of squares with noise on top would overflow.
 LARGEST_VALUE = 1e100
@@ -35,7 +36,7 @@ class Rows(Protocol):
     @property
     def columns(self) -> Sequence[Column]: ...
 
-    def chunks(self) -> Iterator[Matrix]:
+    def chunks(self) -> Iterator["Matrix"]:
         """Blocks of rows, with NaN for a missing cell. Callers must not write to them."""
 
 
@@ -43,7 +44,7 @@ class ArrayRows(NamedTuple):
     """Rows that are already in memory."""
 
     columns: Sequence[Column]
-    values: Matrix
+    values: "Matrix"
 
-    def chunks(self) -> Iterator[Matrix]:
+    def chunks(self) -> Iterator["Matrix"]:
         yield self.values

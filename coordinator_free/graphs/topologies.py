@@ -1,13 +1,17 @@
 """The kinds of graph that users can ask for."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Sequence
 from itertools import combinations
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from coordinator_free.errors import InputError
 from coordinator_free.graphs.graph import DisconnectedError, Graph, require_enough_peers
+
+if TYPE_CHECKING:  # a command reads its flags without waiting for NumPy
+    import numpy as np
 
 TOPOLOGIES = ("geometric", "ring", "complete")
 
@@ -35,7 +39,7 @@ def geometric(names: Sequence[str], rng: np.random.Generator) -> Graph:
         edges = []
         for i in range(1, count):
             near = (across[:i] - across[i]) ** 2 + (up[:i] - up[i]) ** 2 <= radius_squared
-            edges += [(j, i) for j in np.flatnonzero(near).tolist()]
+            edges += [(j, i) for j in near.nonzero()[0].tolist()]
         try:
             return Graph(names, edges)
         except DisconnectedError:

@@ -12,9 +12,11 @@ import zmq
 from coordinator_free.graphs.graph import Graph
 from deploy.bench.large import x_frame_bytes
 from deploy.bench.work import Prepared
-from deploy.launcher.children import Children, Line
+from deploy.launcher.children import Children
 from deploy.launcher.inputs import Inputs
+from deploy.launcher.keysmith import start_keysmith
 from deploy.launcher.launch import launch
+from deploy.launcher.line import Line
 from deploy.launcher.request import Request
 from peer.events import Events
 from peer.job_file import Options
@@ -29,8 +31,8 @@ def pdmm_round_seconds(prepared: Prepared, graph: Graph) -> tuple[float, int]:
     """The mean over the main solve, and how many rounds that took."""
     inputs = Inputs.plan(prepared.files, None, Options.gather("average", None, {}))
     request = Request(inputs=inputs, graph=graph, seed=None, taps=(), corrupt=(), timeout=_TIMEOUT)
-    with tempfile.TemporaryDirectory() as scratch:
-        launched = launch(request, Path(scratch), None, Events())
+    with start_keysmith() as keysmith:
+        launched = launch(request, keysmith, None, Events())
     if launched.result.array is not None:
         prepared.checked_error("pdmm", launched.result.array)
     rounds = zip(launched.round_ends, launched.progress, strict=True)

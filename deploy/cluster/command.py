@@ -10,8 +10,8 @@ from coordinator_free.settings import require_seconds
 from deploy.cluster.compose_file import FILE_NAME
 from deploy.cluster.folder import write_cluster
 from deploy.cluster.plan import Plan
-from deploy.launcher.command import tapped_edges
 from deploy.launcher.inputs import Inputs
+from deploy.launcher.request import tapped_edges
 from peer.advice import graph_warnings, job_warnings
 from peer.commands.network import choose_graph
 from peer.commands.options import PATH, gather_options, graph_options, job_options, task_argument

@@ -1,1 +1,3 @@
 """One process a peer on this machine."""
+
+DEFAULT_PEERS = 20

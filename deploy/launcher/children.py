@@ -1,66 +1,53 @@
-"""Child processes that take orders over a pipe and never outlive the launcher."""
+"""Child processes that take orders over a private line and never outlive the launcher."""
 
 import gc
-import json
-import multiprocessing
 import os
+import selectors
 import shutil
 import signal
 import socket
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from multiprocessing.connection import Connection, wait
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from coordinator_free.errors import NetworkError, SubpertError, shared_error
+from deploy.launcher.line import Line
+from deploy.launcher.processes import FORKS, start_process
 from deploy.launcher.scheduling import take_long_turns
 
-# Forking saves each peer from importing the libraries again. Elsewhere it is not safe.
-FORKS = sys.platform == "linux"
 #: How long the peer that caused a failure gets to report it in its own words.
 _FIRST_HAND_SECONDS = 2.0
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)}
 
-
-class Line:
-    """One end of a pipe that carries JSON lists: a kind, then its details."""
-
-    def __init__(self, connection: Connection) -> None:
-        self.connection = connection
-
-    def say(self, kind: str, *details: object) -> None:
-        self.connection.send_bytes(json.dumps([kind, *details]).encode())
-
-    def hear(self) -> list[Any]:
-        heard: list[Any] = json.loads(self.connection.recv_bytes())
-        return heard
-
-
-Closable = Connection | socket.socket
 #: Runs in a child. It may hear once, and the launcher then only listens.
 Role = Callable[[Line, Callable[[], Any]], None]
 
 
 class Child:
-    def __init__(self, name: str, role: Role, scratch: Path, strays: Sequence[Closable]) -> None:
+    def __init__(
+        self, name: str, role: Role, scratch: Path, strays: Sequence[socket.socket]
+    ) -> None:
         self.name = name
-        context = multiprocessing.get_context("fork" if FORKS else "spawn")
-        ours, theirs = context.Pipe()
+        ours, theirs = socket.socketpair()
+        self.line = Line(ours)
         inherited = [ours, *strays] if FORKS else []
-        self.process = context.Process(  # type: ignore[attr-defined]
-            target=_live, args=(role, theirs, inherited, scratch), daemon=True
-        )
-        self.process.start()
-        theirs.close()
-        self.line: Line = Line(ours)
+        with theirs:
+            self.process = start_process(partial(_live, role, theirs, inherited, scratch))
 
     def order(self, details: object) -> None:
         try:
             self.line.say("order", details)
         except OSError:
+            raise self.died() from None
+
+    def hear(self) -> list[Any]:
+        try:
+            return self.line.hear()
+        except (EOFError, OSError):
             raise self.died() from None
 
     def died(self) -> NetworkError:
@@ -86,6 +73,9 @@ class Children:
         return self
 
     def __exit__(self, *error: object) -> None:
+        self.end()
+
+    def end(self) -> None:
         handlers = {stop: signal.signal(stop, signal.SIG_IGN) for stop in _STOP_SIGNALS}
         try:
             for child in self.all:
@@ -97,7 +87,7 @@ class Children:
             for stop, handler in handlers.items():
                 signal.signal(stop, handler)
 
-    def start(self, name: str, role: Role, strays: Sequence[Closable] = ()) -> Child:
+    def start(self, name: str, role: Role, strays: Sequence[socket.socket] = ()) -> Child:
         """`strays` are open here and belong to others, so a forked child closes them."""
         elders = [child.line.connection for child in self.all]
         try:
@@ -116,38 +106,43 @@ class Children:
         Every `seconds` without a word is reason to give up.
         """
         remaining = set(awaited)
-        speakers = {child.line.connection: child for child in self.all}
         hearsay: SubpertError | None = None
         deadline = time.monotonic() + seconds
-        while remaining:
-            ready = wait(list(speakers), max(0.0, deadline - time.monotonic()))
-            if not ready:
-                raise hearsay or NetworkError(
-                    f"lost {min(child.name for child in remaining)}: no word for {seconds:g} s\n"
-                    "It may be frozen. If the machine is just busy, raise --timeout."
-                )
-            for connection, child in [item for item in speakers.items() if item[0] in ready]:
-                try:
-                    heard = child.line.hear()
-                except (EOFError, OSError):
-                    raise child.died() from None
-                if heard[0] == "error":
-                    _, status, message, relayed = heard
-                    if not relayed:
-                        raise shared_error(status, message)
-                    hearsay = hearsay or shared_error(status, message)
-                    deadline = min(deadline, time.monotonic() + _FIRST_HAND_SECONDS)
-                    del speakers[connection]
-                    continue
-                if not hearsay:
-                    deadline = time.monotonic() + seconds
-                if heard[0] == last_word:
-                    remaining.discard(child)
-                    del speakers[connection]
-                yield child, heard
+        with selectors.DefaultSelector() as speakers:
+            for child in self.all:
+                speakers.register(child.line.connection, selectors.EVENT_READ, child)
+            while remaining:
+                ready = speakers.select(max(0.0, deadline - time.monotonic()))
+                if not ready:
+                    raise hearsay or _silence(min(child.name for child in remaining), seconds)
+                for key, _ in ready:
+                    child, heard = key.data, key.data.hear()
+                    if heard[0] == "error":
+                        _, status, message, relayed = heard
+                        if not relayed:
+                            raise shared_error(status, message)
+                        hearsay = hearsay or shared_error(status, message)
+                        deadline = min(deadline, time.monotonic() + _FIRST_HAND_SECONDS)
+                        speakers.unregister(key.fileobj)
+                        continue
+                    if not hearsay:
+                        deadline = time.monotonic() + seconds
+                    if heard[0] == last_word:
+                        remaining.discard(child)
+                        speakers.unregister(key.fileobj)
+                    yield child, heard
 
 
-def _live(role: Role, connection: Connection, inherited: list[Closable], scratch: Path) -> None:
+def _silence(name: str, seconds: float) -> NetworkError:
+    return NetworkError(
+        f"lost {name}: no word for {seconds:g} s\n"
+        "It may be frozen. If the machine is just busy, raise --timeout."
+    )
+
+
+def _live(
+    role: Role, connection: socket.socket, inherited: list[socket.socket], scratch: Path
+) -> None:
     for stray in inherited:
         stray.close()
     for stop in _STOP_SIGNALS:  # a terminal sends these to the launcher too, which ends us
@@ -160,7 +155,8 @@ def _live(role: Role, connection: Connection, inherited: list[Closable], scratch
         os._exit(NetworkError.status)
 
     def watch_launcher() -> None:
-        wait([connection])  # it says nothing more, so this returns only if it dies
+        with suppress(OSError):
+            connection.recv(1)  # it says nothing more, so this returns only if it dies
         orphaned()
 
     def await_order() -> Any:

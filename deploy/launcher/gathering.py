@@ -61,7 +61,7 @@ def gather(
     )
     return Launched(
         result=result,
-        pids=[child.process.pid for child in peers],
+        pids=[child.process.pid or 0 for child in peers],
         progress=progress,
         round_ends=round_ends,
         truth=truth,

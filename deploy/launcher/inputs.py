@@ -17,6 +17,7 @@ from coordinator_free.graphs.topologies import numbered_names
 from coordinator_free.job import Job
 from coordinator_free.rows import Column, name_key
 from deploy import generated
+from deploy.launcher import DEFAULT_PEERS
 from peer.files import explained_write
 from peer.identity.keys import MAX_NAME_LENGTH
 from peer.job_file import Options
@@ -24,7 +25,6 @@ from peer.tables.arrays import read_array
 from peer.tables.files import is_array_file
 from peer.tables.options import ReadOptions
 
-DEFAULT_PEERS = 20
 MAX_PEERS = 1000
 
 #: How to read the tables that are written here.

@@ -11,9 +11,10 @@ from typing import Any
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from coordinator_free.optimization.steps import choose_steps
-from deploy.launcher.children import FORKS, Children
+from deploy.launcher.children import Children
 from deploy.launcher.gathering import gather
 from deploy.launcher.inputs import Share
+from deploy.launcher.processes import FORKS
 from deploy.launcher.request import Launched, Request
 from deploy.launcher.roles import ARRAY_FILE, TappedLink, be_peer, be_tap
 from deploy.tap import capture

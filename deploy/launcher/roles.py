@@ -14,7 +14,7 @@ import numpy as np
 
 from coordinator_free.job import Job
 from coordinator_free.protocols.node import Progress
-from deploy.launcher.children import Line
+from deploy.launcher.line import Line
 from deploy.tap.capture import CaptureWriter
 from peer.events import Events
 from peer.files import explained_write

@@ -64,7 +64,7 @@ def test_the_launcher_touches_no_key_and_no_data_before_its_last_fork():
 
 
 def test_a_launch_works_where_peers_cannot_be_forked():
-    spawning = "from deploy.launcher import children; children.FORKS = False\n"
+    spawning = "from deploy.launcher import processes; processes.FORKS = False\n"
     more = ["--tap", "peer-1:peer-2", "--optimizer", "tree"]
     report = json.loads(run_python(spawning + LAUNCH.format(more=more)).stdout)
     assert report["pooled_error"] < 1e-9 and report["audit"]["plaintext_messages"] > 0

@@ -1,0 +1,114 @@
+"""What a launch prints and keeps: the result, then the audit and the report."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from coordinator_free.errors import InputError, SubpertError
+from deploy import generated
+from deploy.launcher.keysmith import Keysmith
+from deploy.launcher.launch import launch
+from deploy.launcher.request import EVIDENCE, REPORT_FILE, Launched, Request
+from peer.advice import graph_warnings, job_warnings
+from peer.commands.output import show_result
+from peer.files import prepare_folder, write_file
+from peer.results import RESULT_FILES, result_document, save_result
+from peer.terminal import Terminal
+from peer.text import printable
+
+
+def launch_and_show(
+    request: Request, keysmith: Keysmith, out: Path | None, wants_json: bool
+) -> None:
+    inputs, graph = request.inputs, request.graph
+    if out:
+        prepare_folder(out, (*RESULT_FILES, *EVIDENCE, REPORT_FILE))
+    evidence = out or keysmith.scratch
+    with Terminal() as terminal, _tidy_after_failure(request, evidence):
+        for warning in graph_warnings(graph) + job_warnings(inputs.job):
+            terminal.warn(warning)
+        wanted = evidence if out or request.taps or request.corrupt else None
+        launched = launch(request, keysmith, wanted, terminal)
+
+    # The result is safe on disk, or on the screen, before anything else is tried.
+    document = result_document(inputs.job, launched.result, out) | _about(request, launched)
+    if out:
+        save_result(out, launched.result, document)
+    who = f"{graph.size} processes on {len(graph.edges)} links hold this same result"
+    error = document.get("pooled_error")
+    if not wants_json:
+        show_result(launched.result, document, wants_json, who)
+        if error is not None:
+            click.echo(f"Largest error against the pooled data: {error:.1e}")
+
+    audit = None
+    if request.taps or request.corrupt:
+        with _optional_step("the audit") as terminal:
+            terminal.status("attacking what was overheard")
+            from deploy.audit.run import audit_folder
+
+            audit = audit_folder(evidence)
+            if wants_json:
+                document["audit"] = audit.as_json()
+    shutil.rmtree(keysmith.scratch, ignore_errors=True)  # rather than after the slow report
+    if audit and not wants_json:
+        click.echo(f"\n{audit}")
+    if out:
+        with _optional_step("the report") as terminal:
+            if audit:
+                terminal.status("drawing the report")
+            from deploy.report.page import render
+
+            write_file(out / REPORT_FILE, render(request, launched, audit, error).encode())
+            document["report_file"] = str(out.absolute() / REPORT_FILE)
+    if wants_json:
+        show_result(launched.result, document, wants_json, who)
+    elif "report_file" in document:
+        click.echo(printable(f"\nReport: {document['report_file']}"))
+
+
+@contextmanager
+def _tidy_after_failure(request: Request, folder: Path) -> Iterator[None]:
+    """Leave the folder fit for the next try, unless it holds a record that is worth an audit."""
+    try:
+        yield
+    except BaseException as error:
+        if isinstance(error, InputError) or not (request.taps or request.corrupt):
+            for path in (folder / name for name in EVIDENCE):  # none was there before the launch
+                if path.is_dir():
+                    shutil.rmtree(path, ignore_errors=True)
+                else:
+                    path.unlink(missing_ok=True)
+        raise
+
+
+@contextmanager
+def _optional_step(name: str) -> Iterator[Terminal]:
+    """Whatever goes wrong in here, the job has succeeded and its result stands."""
+    with Terminal() as terminal:
+        try:
+            yield terminal
+        except Exception as error:
+            cause = error if isinstance(error, SubpertError) else repr(error)
+            terminal.warn(f"{name} failed: {cause}\nThe result is not affected.")
+
+
+def _about(request: Request, launched: Launched) -> dict[str, Any]:
+    names = request.graph.names
+    about = {
+        "peers": [{"name": n, "pid": pid} for n, pid in zip(names, launched.pids, strict=True)],
+        "edges": request.graph.named_edges,
+        "protocol_seconds": launched.protocol_seconds,
+        "peak_memory_bytes": launched.peak_bytes,
+    }
+    if launched.truth and (found := launched.result.result):
+        columns, tables = launched.truth
+        pooled = generated.pooled_answer(request.inputs.job, columns, np.vstack(tables))
+        about["pooled_result"] = pooled
+        about["pooled_error"] = max(abs(found[name] - pooled[name]) for name in pooled)
+    return about
