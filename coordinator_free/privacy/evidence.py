@@ -13,6 +13,7 @@ from coordinator_free.graphs.graph import Edge, Graph
 from coordinator_free.network import Estimate
 from coordinator_free.protocols.node import Message
 from coordinator_free.protocols.plan import Plan
+from coordinator_free.protocols.stock import STOCK, TAKEN_FROM
 from coordinator_free.settings import OPTIMIZERS, SCHEDULES
 
 #: Beyond this many values of x in one solve, the latest rounds are let go.
@@ -104,18 +105,34 @@ class Evidence:
         self.corrupt = frozenset(corrupt)
         #: By step.
         self.traces: dict[int, Trace] = {}
+        #: Masks for later sums that corrupt peers saw, by step and by (sender, receiver).
+        self._stocks: dict[int, dict[Edge, Vector]] = defaultdict(dict)
         self._before_plan: dict[int, list[tuple[int, int, Message]]] = defaultdict(list)
 
     def add(self, sender: int, receiver: int, message: Message) -> None:
         step = message.step
+        if message.kind == "duals" and (message.plan or {}).get("problem") == STOCK:
+            self._stocks[step][sender, receiver] = message.values
+            for trace in self.traces.values():
+                self._add_stocked_masks(trace)
+            return
         if step not in self.traces and message.plan and (plan := _plan_from(message.plan)):
             self.traces[step] = Trace(plan)
+            self._add_stocked_masks(self.traces[step])
             for earlier in self._before_plan.pop(step, ()):
                 self.traces[step].add(*earlier)
         if step in self.traces:
             self.traces[step].add(sender, receiver, message)
         elif message.kind in ("input", "result"):
             self._before_plan[step].append((sender, receiver, message))
+
+    def _add_stocked_masks(self, trace: Trace) -> None:
+        plan = trace.plan
+        match plan.public.get(TAKEN_FROM):
+            case [int() as step, int() as start]:
+                for edge, stock in self._stocks[step].items():
+                    if len(taken := stock[start : start + plan.size]) == plan.size:
+                        trace.add(*edge, Message("duals", plan.step, values=plan.noise * taken))
 
 
 def _is_timed(message: Message) -> bool:

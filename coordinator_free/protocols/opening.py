@@ -35,7 +35,13 @@ def send_masks(node: Node, plan: Plan, note: Any = None) -> Iterator[Vector]:
 
 def receive_mask(node: Node, plan: Plan, neighbour: int) -> Program[Message]:
     message = yield neighbour
-    node.expect(neighbour, message, "duals", plan.step, None)
+    expect_planned(node, plan, neighbour, message, "duals")
+    return message
+
+
+def expect_planned(node: Node, plan: Plan, neighbour: int, message: Message, kind: str) -> None:
+    """Refuse a message unless it is the one due, under the same plan as ours."""
+    node.expect(neighbour, message, kind, plan.step, None)
     if (theirs := message.plan or {}) != (ours := plan.described):
         differing = [key for key in ours | theirs if theirs.get(key) != ours.get(key)]
         raise JobError(
@@ -43,8 +49,7 @@ def receive_mask(node: Node, plan: Plan, neighbour: int) -> Program[Message]:
             f"{plan.label!r} at {node.name}, and they differ in: {', '.join(differing)}\n"
             "Every site must run the same version of subpert, and pass the same arguments."
         )
-    node.expect(neighbour, message, "duals", plan.step, plan.size)
-    return message
+    node.expect(neighbour, message, kind, plan.step, plan.size)
 
 
 def exchange_masks(node: Node, plan: Plan) -> Program[tuple[Vector, Vector]]:

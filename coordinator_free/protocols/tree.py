@@ -5,7 +5,7 @@ from typing import Any
 
 from coordinator_free.arrays import Vector
 from coordinator_free.protocols.node import Message, Node, Program
-from coordinator_free.protocols.opening import exchange_masks
+from coordinator_free.protocols.opening import exchange_masks, expect_planned
 from coordinator_free.protocols.plan import Plan, Solved
 
 
@@ -21,17 +21,22 @@ def spread(node: Node, own: Message, *, sealed: bool = False) -> Program[Message
     return message
 
 
-def mean_by_tree(node: Node, plan: Plan, values: Vector) -> Program[Solved]:
+def mean_by_tree(
+    node: Node, plan: Plan, values: Vector, net_masks: Vector | None = None
+) -> Program[Solved]:
     """Add up masked values towards the root. Each mask is added once and taken away once.
 
-    The mean is in the root's x only, ready to be spread.
+    Without `net_masks` from a stock, it exchanges its own. The mean is in the root's x only, ready
+    to be spread.
     """
     graph = node.graph
-    sent, received = yield from exchange_masks(node, plan)
-    partial = values + (received - sent)
+    if net_masks is None:
+        sent, received = yield from exchange_masks(node, plan)
+        net_masks = received - sent
+    partial = values + net_masks
     for child in graph.children(node.index):
         message = yield child
-        node.expect(child, message, "partial", plan.step, plan.size)
+        expect_planned(node, plan, child, message, "partial")
         partial += message.values
     parent = graph.tree.parent[node.index]
     if parent != node.index:

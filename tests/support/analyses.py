@@ -46,7 +46,8 @@ class Run:
 
     @property
     def labels(self):
-        return [plan["label"] for plan in self.plans.values()]
+        """Of the solves. Stocking masks involves no data, and is not one."""
+        return [plan["label"] for plan in self.plans.values() if plan["problem"] != "stock"]
 
     def result(self):
         def analysis(network):
