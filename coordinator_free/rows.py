@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -19,8 +18,7 @@ def name_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).split()).casefold()
 
 
-@dataclass(frozen=True)
-class Column:
+class Column(NamedTuple):
     """A column that a job uses, and how its cells become numbers."""
 
     name: str

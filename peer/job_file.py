@@ -1,9 +1,9 @@
 """job.toml: the job's options in a file that the sites share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from coordinator_free.errors import InputError
 from coordinator_free.job import OPTION_NAMES, Job, text_list
@@ -14,14 +14,13 @@ from peer.tables.options import ReadOptions
 READ_OPTION_NAMES = tuple(item.name for item in fields(ReadOptions))
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     """Job options and file-reading options, from a job file and from the flags that override it."""
 
     shared: dict[str, Any]
     #: File-reading options for single sites, by name.
-    sites: dict[str, dict[str, Any]] = field(default_factory=dict)
-    flags: dict[str, Any] = field(default_factory=dict)
+    sites: dict[str, dict[str, Any]]
+    flags: dict[str, Any]
 
     @classmethod
     def gather(cls, task: str | None, job_path: Path | None, flags: Mapping[str, Any]) -> Self:

@@ -19,7 +19,7 @@ DEFAULT_TIMEOUT = 120.0
 DEFAULT_MAX_WAIT = 6 * 3600.0
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Site:
     roster: Roster
     key: Key

@@ -50,7 +50,7 @@ class Port(Protocol):
         """Send to all neighbours, unsealed."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Node:
     graph: Graph
     index: int

@@ -15,7 +15,7 @@ from coordinator_free.optimization.steps import Steps
 _FREE_NOISE = 1000.0
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Plan:
     """Identical at every peer, and no secret: it follows from the job and earlier results."""
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from coordinator_free.analyses.run import table_analysis
 from coordinator_free.optimization.steps import choose_steps
 from deploy.launcher.children import Children
 from deploy.launcher.gathering import gather
@@ -42,7 +43,8 @@ def warm_up(request: Request) -> None:
     reads_tables = not (files and is_array_file(files[0]))
     for module in _PRELOADED + _PRELOADED_FOR_TABLES * reads_tables:
         import_module(module)
-    _ = request.graph.tree, choose_steps(request.graph, request.inputs.job.settings, None)
+    job = request.inputs.job
+    _ = request.graph.tree, choose_steps(request.graph, job.settings, None), table_analysis(job)
     AESGCM(bytes(32)).encrypt(bytes(12), b"", b"")  # the first use sets the library up
     keep_freed_memory()
 

@@ -4,9 +4,7 @@ import base64
 import hashlib
 import os
 import re
-from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -58,14 +56,13 @@ def _der(pem: str, path: Path) -> bytes:
     return der
 
 
-@dataclass(frozen=True)
-class Card:
+class Card(NamedTuple):
     name: str
     address: Address
     #: DER bytes. A peer is known by exactly this certificate, and by nothing else.
     certificate: bytes
 
-    @cached_property
+    @property
     def fingerprint(self) -> str:
         return fingerprint(self.certificate)
 

@@ -19,7 +19,7 @@ from peer.files import document_bytes, read_document, read_text, write_file
 from peer.identity.keys import Card, Key, fingerprint
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Roster:
     """Peers are numbered in the order of their names, however the file lists them."""
 

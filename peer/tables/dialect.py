@@ -3,7 +3,6 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cache
 from itertools import islice
 from typing import NamedTuple
@@ -21,8 +20,7 @@ _BLANKS = '"' + "".join(
 _PADDING_AFTER_QUOTE = r'(?<=[^"\s{0}]") +(?={0}|$)'
 
 
-@dataclass(frozen=True)
-class Dialect:
+class Dialect(NamedTuple):
     delimiter: str
     #: For aligned columns: the pattern of a gap, which is replaced by the delimiter.
     gap: str | None = None

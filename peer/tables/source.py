@@ -35,7 +35,7 @@ class Piece(Protocol):
         """Columns by a short cut that parses the numeric ones. Empty if there is none."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class StoredPiece:
     """A piece whose cells are already in columns."""
 

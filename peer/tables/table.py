@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -62,7 +61,7 @@ class Table:
         self, columns: Sequence[Column], progress: Callable[[int], None] | None = None
     ) -> Rows:
         """These columns as numbers. The first piece is checked at once."""
-        used = [(self._find(column.name), replace(column, name="")) for column in columns]
+        used = [(self._find(column.name), column._replace(name="")) for column in columns]
         key = frozenset(used)
         if key not in self._selections:
             unique = list(dict.fromkeys(used))

@@ -63,7 +63,9 @@ def _copy_data(sites: list[Path]) -> None:
 
 
 def _generate_data(plan: Plan, sites: list[Path]) -> None:
-    _, truth = Inputs(plan.names, (), Options({}), plan.job).prepare(sites, plan.seed, print)
+    _, truth = Inputs(plan.names, (), Options({}, {}, {}), plan.job).prepare(
+        sites, plan.seed, print
+    )
     if truth:
         pooled = generated.pooled_answer(plan.job, truth.columns, np.vstack(truth.tables))
         write_file(board.POOLED_PATH, json.dumps(pooled).encode())

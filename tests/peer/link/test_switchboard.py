@@ -1,7 +1,6 @@
 """Two ends of a link, wired by hand."""
 
 from collections import deque
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -155,7 +154,7 @@ def test_a_replayed_status_cannot_take_over_a_link_or_keep_it_alive(sites):
 def impostor(link, sites, name):
     """Peer c's key, under another's name in a network file of its own."""
     cards = [
-        replace(card, certificate=sites[0].cards[2].certificate) if card.name == name else card
+        card._replace(certificate=sites[0].cards[2].certificate) if card.name == name else card
         for card in link.roster.cards
     ]
     return link.board(link.keys[2], Roster.of(cards, ["ab"]))
