@@ -13,6 +13,8 @@ from coordinator_free.optimization.least_squares import triangular_factor
 from coordinator_free.rows import Rows, name_key
 
 INTERCEPT = "intercept"
+#: Enough to find a value near each column's middle.
+_SAMPLED_ROWS = 100
 
 
 class Scan(NamedTuple):
@@ -89,7 +91,8 @@ class Design:
         """Complete rows as [features, target], and how many rows each block left out."""
         categorical = self._levels >= 0
         for block in blocks(self._data, len(self._sources)):
-            complete = block[~np.isnan(block).any(axis=1)]
+            gaps = np.isnan(block)
+            complete = block[~gaps.any(axis=1)] if gaps.any() else block
             values = complete[:, self._sources]
             values[:, categorical] = values[:, categorical] == self._levels[categorical]
             if self._threshold is not None:
@@ -108,7 +111,7 @@ class Design:
         pending = [np.zeros((0, width + 1))]
         for values, dropped in self.blocks():
             if len(values) and not rows:
-                shift = typical_values(values)
+                shift = typical_values(values[:: 1 + len(values) // _SAMPLED_ROWS])
             rows += len(values)
             left_out += dropped
             sums += values.sum(axis=0)

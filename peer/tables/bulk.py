@@ -1,14 +1,17 @@
-"""Parse many regular lines at once with NumPy. On any doubt, the careful reader takes over."""
+"""Parse many regular lines at once. On any doubt, the careful reader takes over."""
 
 import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import orjson
 
+from coordinator_free.arrays import Matrix
 from peer.tables.dialect import Dialect
 from peer.tables.source import Cells
 
 _SWAP_MARKS = str.maketrans(".,", ",.")
+_NUMBER_BYTES = b"0123456789+-eE"
 
 
 def parse_lines(
@@ -22,9 +25,16 @@ def parse_lines(
 ) -> Mapping[int, Cells]:
     """The wanted columns, or nothing unless each line is one row and each number is plain."""
     delimiter = dialect.delimiter
-    if not numeric or decimal == delimiter or dialect.has_blank(lines):
+    if not numeric or decimal == delimiter:
         return {}
     text = "".join(map(dialect.prepare, lines) if dialect.gap else lines)
+    if (
+        not worded
+        and (table := _only_numbers(text, len(lines), width, delimiter, decimal)) is not None
+    ):
+        return {position: table[:, position] for position in numeric}
+    if dialect.has_blank(lines):
+        return {}
     if '"' in text and delimiter != " " and ' "' in text:
         return {}  # NumPy would keep a quote that follows a space
     if '"' in text and _has_stray_quote(text, delimiter):
@@ -43,6 +53,20 @@ def parse_lines(
         for position in worded:
             columns[position][:] = [cell.translate(_SWAP_MARKS) for cell in columns[position]]
     return columns
+
+
+def _only_numbers(text: str, rows: int, width: int, delimiter: str, decimal: str) -> Matrix | None:
+    """The table, if each cell is a number as JSON writes it. That parser is twice as fast."""
+    if not (text.isascii() and delimiter.isascii()):
+        return None
+    raw, between, point = text.encode().removesuffix(b"\n"), delimiter.encode(), decimal.encode()
+    if raw.translate(None, _NUMBER_BYTES + point) != b"\n".join([between * (width - 1)] * rows):
+        return None
+    listed = raw.translate(bytes.maketrans(between + b"\n" + point, b",,."))
+    try:
+        return np.fromiter(orjson.loads(b"[%b]" % listed), float).reshape(rows, width)
+    except ValueError:  # such as a missing cell, .5 or 007
+        return None
 
 
 def _has_stray_quote(text: str, delimiter: str) -> bool:
