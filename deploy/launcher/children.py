@@ -23,7 +23,7 @@ from deploy.launcher.scheduling import take_long_turns
 _FIRST_HAND_SECONDS = 2.0
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)}
 
-#: Runs in a child. It may hear once, and the launcher then only listens.
+#: Runs in a child. It may await one order, after which the launcher only listens.
 Role = Callable[[Line, Callable[[], Any]], None]
 
 

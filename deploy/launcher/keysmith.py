@@ -1,7 +1,6 @@
 """The child that makes the peers' keys, so that the launcher has none to pass on by forking."""
 
 import tempfile
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -56,11 +55,11 @@ def _make_keys(scratch: Path, line: Line, await_order: Callable[[], Any]) -> Non
     with quick_imports():
         for library in KEY_LIBRARIES:
             import_module(library)
-    names = await_order()
+    _, names = line.hear()  # `await_order` could remove the folder while keys are being written
     identities = list(map(new_identity, names))
     for path, (_, key_file) in zip(_paths(scratch, names), identities, strict=True):
         with explained_write(path):
             path.touch(mode=0o600)
             path.write_bytes(key_file)
     line.say("certificates", [certificate.hex() for certificate, _ in identities])
-    threading.Event().wait()  # until it is ended, this child clears up after a killed launcher
+    await_order()  # none comes. Until it is ended, this child clears up after a killed launcher

@@ -1,6 +1,8 @@
 """What forked peers share with the launcher and with each other."""
 
 import json
+import signal
+import subprocess
 import sys
 
 import pytest
@@ -76,3 +78,26 @@ def test_long_turns_keep_the_priority_and_the_policy_that_a_user_chose():
     assert run_python(f"import os; os.nice(40); {ask}; {show}").stdout == "19 False\n"
     idle = "os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))"
     assert run_python(f"import os; {idle}; {ask}; {show}").stdout.endswith(" True\n")
+
+
+#: Kills the launcher from within the keysmith, which then goes on writing keys slowly.
+KILL_AMID_KEYS = """
+import os, signal, sys, tempfile, time
+launcher, tempfile.tempdir = os.getpid(), os.getcwd()
+def watch(event, arguments):
+    if event == "open" and str(arguments[0]).endswith("1.key") and os.getppid() == launcher:
+        os.kill(launcher, signal.SIGKILL)
+    elif event == "os.rmdir":
+        time.sleep(0.2)
+    elif event == "open" and str(arguments[0]).endswith(".key"):
+        time.sleep(0.12)
+sys.addaudithook(watch)
+"""
+
+
+def test_a_launcher_that_is_killed_while_keys_are_written_leaves_none(tmp_path):
+    command = [sys.executable, "-c", KILL_AMID_KEYS + LAUNCH.format(more=[])]
+    # The output ends only when the keysmith has exited too.
+    finished = subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=60)
+    assert (finished.returncode, finished.stderr) == (-signal.SIGKILL, b"")
+    assert list(tmp_path.iterdir()) == []
