@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := coordinator_free peer deploy subpert
+# pip would compile on one core, and the libraries' own tests too, which takes most of a minute.
+INSTALL := $(BIN)/pip install --quiet --no-compile --editable
+COMPILE := $(BIN)/python -m compileall -qq -j 0 -x /tests/ .venv/lib $(PACKAGES) || true
 
 .PHONY: demo test cluster lint
 
@@ -23,11 +26,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/demo-ready: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[plots]'
-	@$(BIN)/python -m compileall -q $(PACKAGES)
+	$(INSTALL) '.[plots]'
+	@$(COMPILE)
 	@touch $@
 
 .venv/dev-ready: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[dev]'
-	@$(BIN)/python -m compileall -q $(PACKAGES)
+	$(INSTALL) '.[dev]'
+	@$(COMPILE)
 	@touch $@ .venv/demo-ready
