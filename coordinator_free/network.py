@@ -57,6 +57,9 @@ class Network:
         #: Told the step and the private input of each sum. Only a corrupt peer sets this.
         self.on_input: Callable[[int, Vector], None] | None = None
         self._run = run
+        # Marks are 0 or 1 whatever the data, so a variance chosen for the data does not suit them.
+        self._for_marks = Settings(optimizer="tree", leak_bits=settings.leak_bits)
+        self._auxiliary = replace(self._for_marks, noise_variance=settings.noise_variance)
         self._step = 0
         self._stock = Stock(0, np.zeros(0))
 
@@ -85,16 +88,16 @@ class Network:
                 f"a value for {label!r} is NaN, infinite or beyond {LARGEST_BOUND:.0e}\n"
                 "Check this site's data, or change their units."
             )
-        # Marks are 0 or 1 whatever the data, so a variance chosen for the data does not suit them.
-        settings = replace(self._auxiliary(), noise_variance=None)
-        return agree_on_bounds(sizes, lambda marks: self._whole_sum(marks, 1.0, label, settings))
+        return agree_on_bounds(
+            sizes, lambda marks: self._whole_sum(marks, 1.0, label, self._for_marks)
+        )
 
     def count(self, counts: ArrayLike, label: str, bound: float | None = None) -> Vector:
         """Exact sums of private whole numbers, none of which is above the public `bound`."""
         values = np.asarray(counts, dtype=float).ravel()
         if bound is None:
             bound = self.bounds(values.max(), f"scale of {label}")[0]
-        return self._whole_sum(values, bound, label, self._auxiliary())
+        return self._whole_sum(values, bound, label, self._auxiliary)
 
     def total(
         self,
@@ -115,7 +118,7 @@ class Network:
         vector = np.asarray(values, dtype=float).ravel()
         if bounds is None:
             bounds = self.bounds(vector, f"scale of {label}")
-        settings = self._auxiliary() if auxiliary else self.settings
+        settings = self._auxiliary if auxiliary else self.settings
         if moments and settings.tolerance:
             settings = replace(settings, tolerance=min(settings.tolerance, _LOOSEST_FOR_MOMENTS))
         return self._sum(vector, self._plan(label, len(vector), bounds, settings), bounds)
@@ -157,12 +160,6 @@ class Network:
             return Estimate(self._share(plan, solved), error)
         self._check_offsets(solved, offsets, slack=1e3 * error)
         return Estimate(solved.x.copy(), error)
-
-    def _auxiliary(self) -> Settings:
-        chosen = self.settings
-        return Settings(
-            optimizer="tree", leak_bits=chosen.leak_bits, noise_variance=chosen.noise_variance
-        )
 
     def _next_step(self) -> int:
         self._step += 1

@@ -12,6 +12,8 @@ from peer.tables.source import Cells
 
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _NUMBER_BYTES = b"0123456789+-eE"
+#: This many cells stay in the processor's cache while they are copied and parsed.
+_CACHED_CELLS = 1024
 
 
 def parse_lines(
@@ -27,14 +29,12 @@ def parse_lines(
     delimiter = dialect.delimiter
     if not numeric or decimal == delimiter:
         return {}
-    text = "".join(map(dialect.prepare, lines) if dialect.gap else lines)
-    if (
-        not worded
-        and (table := _only_numbers(text, len(lines), width, delimiter, decimal)) is not None
-    ):
+    ready = list(map(dialect.prepare, lines)) if dialect.gap else lines
+    if not worded and (table := _only_numbers(ready, width, delimiter, decimal)) is not None:
         return {position: table[:, position] for position in numeric}
     if dialect.has_blank(lines):
         return {}
+    text = "".join(ready)
     if '"' in text and delimiter != " " and ' "' in text:
         return {}  # NumPy would keep a quote that follows a space
     if '"' in text and _has_stray_quote(text, delimiter):
@@ -55,18 +55,23 @@ def parse_lines(
     return columns
 
 
-def _only_numbers(text: str, rows: int, width: int, delimiter: str, decimal: str) -> Matrix | None:
+def _only_numbers(lines: list[str], width: int, delimiter: str, decimal: str) -> Matrix | None:
     """The table, if each cell is a number as JSON writes it. That parser is twice as fast."""
-    if not (text.isascii() and delimiter.isascii()):
-        return None
-    raw, between, point = text.encode().removesuffix(b"\n"), delimiter.encode(), decimal.encode()
-    if raw.translate(None, _NUMBER_BYTES + point) != b"\n".join([between * (width - 1)] * rows):
-        return None
-    listed = raw.translate(bytes.maketrans(between + b"\n" + point, b",,."))
+    table, at_once = np.empty((len(lines), width)), max(1, _CACHED_CELLS // width)
     try:
-        return np.fromiter(orjson.loads(b"[%b]" % listed), float).reshape(rows, width)
-    except ValueError:  # such as a missing cell, .5 or 007
+        between, point = delimiter.encode("ascii"), decimal.encode("ascii")
+        as_json = bytes.maketrans(between + b"\n" + point, b",,.")
+        for start in range(0, len(lines), at_once):
+            some = lines[start : start + at_once]
+            raw = "".join(some).encode("ascii").removesuffix(b"\n")
+            layout = b"\n".join([between * (width - 1)] * len(some))
+            if raw.translate(None, _NUMBER_BYTES + point) != layout:
+                return None
+            numbers = np.fromiter(orjson.loads(b"[%b]" % raw.translate(as_json)), float)
+            table[start : start + at_once] = numbers.reshape(len(some), width)
+    except ValueError:  # such as a missing cell, .5, 007 or a letter beyond ASCII
         return None
+    return table
 
 
 def _has_stray_quote(text: str, delimiter: str) -> bool:
