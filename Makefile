@@ -3,6 +3,7 @@ BIN := .venv/bin
 PACKAGES := coordinator_free peer deploy subpert
 # pip would compile on one core, and the libraries' own tests too, which takes most of a minute.
 INSTALL := $(BIN)/pip install --quiet --no-compile --editable
+# As with pip, a library file that does not compile is no reason to stop.
 COMPILE := $(BIN)/python -m compileall -qq -j 0 -x /tests/ .venv/lib $(PACKAGES) || true
 
 .PHONY: demo test cluster lint
