@@ -1,4 +1,4 @@
-"""The sealed exchange of masks that opens every solve."""
+"""The sealed exchange of masks that opens a solve, or fills a stock for several."""
 
 from collections.abc import Iterator
 from typing import Any

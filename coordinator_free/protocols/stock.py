@@ -19,11 +19,11 @@ class Stock:
 
     def __init__(self, step: int, net_masks: Vector) -> None:
         self._step = step
-        self._rest = net_masks
+        self._masks = net_masks
         self._taken = 0
 
     def __len__(self) -> int:
-        return len(self._rest)
+        return len(self._masks) - self._taken
 
     @property
     def place(self) -> dict[str, list[int]]:
@@ -31,7 +31,7 @@ class Stock:
         return {TAKEN_FROM: [self._step, self._taken]}
 
     def take(self, plan: Plan) -> Vector:
-        masks, self._rest = self._rest[: plan.size], self._rest[plan.size :]
+        masks = self._masks[self._taken : self._taken + plan.size]
         self._taken += plan.size
         return plan.noise * masks
 
