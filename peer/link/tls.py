@@ -62,6 +62,11 @@ class Contexts:
 
     def __init__(self) -> None:
         self.client = _context(ssl.PROTOCOL_TLS_CLIENT)
+        # If the dialler offers one group, there is never a fourth flight. A listener takes either.
+        try:
+            self.client.set_ecdh_curve("X25519")  # saves an eighth of a handshake
+        except (ssl.SSLError, ValueError):  # older builds of Python cannot name it
+            self.client.set_ecdh_curve("prime256v1")
         #: Holds the certificates for both ends of a handshake, since parsing them is slow.
         self.server = _context(ssl.PROTOCOL_TLS_SERVER)
         self.server.num_tickets = 0
@@ -102,8 +107,6 @@ class Credentials:
 def _context(role: int) -> ssl.SSLContext:
     context = ssl.SSLContext(role)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
-    # With one group there is never a fourth flight, and every Python can name this one.
-    context.set_ecdh_curve("prime256v1")
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
     # No ticket is issued or accepted, so the ticket key that forked peers share is idle.
