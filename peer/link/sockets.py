@@ -109,8 +109,12 @@ class Sockets:
                 self._take(source, receiver, _DONT_WAIT, now)
                 if not int(source.getsockopt(zmq.EVENTS)) & _READABLE:
                     break
+        if self._doorkeeper:
+            self._doorkeeper.tick(now)
 
     def close(self) -> None:
+        if self._doorkeeper:
+            self._doorkeeper.close()
         for open_socket in (self._router, *self._dealers.values()):
             open_socket.close()
         self._context.term()

@@ -14,12 +14,7 @@ from coordinator_free.graphs import topologies
 from peer.link import doorkeeper, wire
 from tests.support.commands import ENDLESS, Sites, wait_until
 from tests.support.networks import geometric
-from tests.support.relay import Cut, Relay
-
-ZMTP_HELLO = (
-    b"\xff" + bytes(8) + b"\x7f\x03\x01" + b"NULL".ljust(52, b"\0")
-    + b"\x04\x1c\x05READY\x0bSocket-Type\x00\x00\x00\x06DEALER"
-)  # fmt: skip
+from tests.support.relay import Cut, Relay, greet, zmtp_frame
 
 
 def cut_often(frame, count):
@@ -90,14 +85,13 @@ def test_an_interrupted_peer_tells_the_others(tmp_path):
             assert done.returncode == 3 and "c was interrupted" in done.stderr
 
 
-def knock(address, *pieces):
-    with suppress(OSError), socket.create_connection(address, timeout=5) as stranger:
+def knock(address, *pieces, greets=True):
+    with suppress(OSError), socket.create_connection(address, timeout=20) as stranger:
+        if greets:
+            greet(stranger)
+        stranger.settimeout(0.5)  # one who is shown out may be left with no reply at all
         for piece in pieces:
             stranger.sendall(piece)
-
-
-def zmtp_frame(body, more=False):
-    return bytes([2 + more]) + len(body).to_bytes(8) + body
 
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="needs Linux's /proc")
@@ -127,19 +121,20 @@ def test_strangers_neither_stop_nor_change_a_job_nor_fill_the_memory(tmp_path):
             pass
         for half_sent in idle[-200:]:
             with suppress(OSError):
-                half_sent.sendall(ZMTP_HELLO + zmtp_frame(bytes(wire.MAX_BODY))[:-1])
+                greet(half_sent)
+                half_sent.sendall(zmtp_frame(bytes(wire.MAX_BODY))[:-1])
         for _ in range(3):
-            knock(door)
-            knock(door, os.urandom(100_000))
-            knock(door, b"GET / HTTP/1.1\r\n\r\n")
-            knock(door, ZMTP_HELLO, *(zmtp_frame(os.urandom(size)) for size in range(200)))
-            knock(door, ZMTP_HELLO, b"\x02" + (2**30).to_bytes(8), *[bytes(2**20)] * 300)
-            knock(door, ZMTP_HELLO, *[zmtp_frame(bytes(2**20), more=True)] * 300)
-            knock(door, ZMTP_HELLO, *[b"\x01\x00" * 2**19] * 20)
+            knock(door, greets=False)
+            knock(door, os.urandom(100_000), greets=False)
+            knock(door, b"GET / HTTP/1.1\r\n\r\n", greets=False)
+            knock(door, *(zmtp_frame(os.urandom(size)) for size in range(200)))
+            knock(door, b"\x02" + (2**30).to_bytes(8), *[bytes(2**20)] * 300)
+            knock(door, *[zmtp_frame(bytes(2**20), more=True)] * 300)
+            knock(door, *[b"\x01\x00" * 2**19] * 20)
             claim = wire.handshake_frame(
                 wire.OPEN, bytes(16), "a", sites.roster.cards[0].fingerprint, os.urandom(300)
             )
-            knock(door, ZMTP_HELLO, zmtp_frame(claim))
+            knock(door, zmtp_frame(claim))
         time.sleep(0.5)
         status = Path(f"/proc/{sites.processes['c'].pid}/status").read_text()
         released.append(True)

@@ -7,6 +7,22 @@ from contextlib import suppress
 from peer.link import wire
 
 _GREETING = 64
+ZMTP_HELLO = (
+    b"\xff" + bytes(8) + b"\x7f\x03\x01" + b"NULL".ljust(52, b"\0")
+    + b"\x04\x1c\x05READY\x0bSocket-Type\x00\x00\x00\x06DEALER"
+)  # fmt: skip
+
+
+def greet(connection):
+    """ZeroMQ hangs up on a caller whose frames come before its own greeting has gone out."""
+    connection.sendall(ZMTP_HELLO)
+    heard = b""
+    while b"ROUTER" not in heard and (more := connection.recv(4096)):
+        heard += more
+
+
+def zmtp_frame(body, more=False):
+    return bytes([2 + more]) + len(body).to_bytes(8) + body
 
 
 class Cut(Exception):

@@ -1,0 +1,104 @@
+"""Real connections to a real ROUTER. The end-to-end tests add a flood in mid-job."""
+
+import socket
+import sys
+import time
+from contextlib import ExitStack, suppress
+
+import pytest
+import zmq
+
+from peer.link import doorkeeper
+from tests.support.commands import wait_until
+from tests.support.relay import greet, zmtp_frame
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts the bytes")
+
+
+class Door:
+    def __init__(self, stack):
+        self._stack = stack
+        context = stack.enter_context(zmq.Context())
+        self.router = stack.enter_context(context.socket(zmq.ROUTER))
+        self.router.linger, self.router.rcvtimeo = 0, 20_000
+        self.port = self.router.bind_to_random_port("tcp://127.0.0.1")
+        self.keeper = doorkeeper.Doorkeeper(self.router, self.port)
+        stack.callback(self.keeper.close)
+
+    def enter(self):
+        """A connection that ZeroMQ has taken in, and its descriptor there."""
+        caller = socket.create_connection(("127.0.0.1", self.port), timeout=20)
+        greet(self._stack.enter_context(caller))
+        caller.sendall(zmtp_frame(b"knock"))
+        return caller, self.router.recv_multipart(copy=False)[1].get(zmq.SRCFD)
+
+    def patrol(self):
+        self.keeper.tick(time.monotonic() + 60)
+
+    def hears(self, caller):
+        caller.sendall(zmtp_frame(b"still here"))
+        return self.router.recv_multipart()[1] == b"still here"
+
+
+@pytest.fixture
+def door():
+    with ExitStack() as stack:
+        yield Door(stack)
+
+
+def is_shown_out(caller):
+    caller.setblocking(False)
+    with suppress(ConnectionError):
+        try:
+            while caller.recv(4096):
+                pass
+        except BlockingIOError:
+            return False
+    return True
+
+
+def test_a_stranger_overstays_and_a_trusted_neighbour_does_not(door, monkeypatch):
+    (stranger, _), (neighbour, descriptor) = door.enter(), door.enter()
+    door.keeper.trust(descriptor)
+    door.patrol()
+    assert door.hears(stranger)
+    monkeypatch.setattr(doorkeeper, "MAX_STRANGER_SECONDS", 0.0)
+    door.patrol()
+    wait_until(lambda: is_shown_out(stranger), "the stranger to be shown out")
+    assert door.hears(neighbour)
+
+
+def test_those_who_came_and_went_take_no_room(door, monkeypatch):
+    monkeypatch.setattr(doorkeeper, "MAX_STRANGERS", 5)
+    first, _ = door.enter()
+    for _ in range(20):
+        passer, _ = door.enter()
+        passer.shutdown(socket.SHUT_WR)
+        wait_until(lambda passer=passer: is_shown_out(passer), "ZeroMQ to hang up too")
+    door.patrol()
+    assert door.hears(first)
+    later = [door.enter()[0] for _ in range(5)]
+    door.patrol()
+    wait_until(lambda: is_shown_out(first), "the oldest to give way")
+    assert all(map(door.hears, later))
+
+
+def test_trust_ends_with_its_connection_though_the_descriptor_is_reused(door, monkeypatch):
+    neighbour, descriptor = door.enter()
+    door.keeper.trust(descriptor)
+    neighbour.close()
+    strangers = {}
+    while descriptor not in strangers and len(strangers) < 50:
+        stranger, theirs = door.enter()
+        strangers[theirs] = stranger
+    monkeypatch.setattr(doorkeeper, "MAX_STRANGER_SECONDS", 0.0)
+    door.patrol()
+    wait_until(lambda: all(map(is_shown_out, strangers.values())), "all to be shown out")
+
+
+@on_linux
+def test_an_endless_message_is_cut_off_though_nobody_ticks(door):
+    flooder, _ = door.enter()
+    with pytest.raises(ConnectionError):
+        for _ in range(500):
+            flooder.sendall(zmtp_frame(bytes(2**20), more=True))
