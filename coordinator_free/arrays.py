@@ -1,4 +1,4 @@
-"""Names for the array types in signatures, and the sum that every round takes."""
+"""Names for the array types in signatures, and two reductions that are worth making fast."""
 
 from collections.abc import Sequence
 
@@ -11,6 +11,12 @@ Matrix = NDArray[np.float64]
 EPSILON = float(np.finfo(np.float64).eps)
 #: Up to this length, copying vectors into a matrix costs less than a NumPy call for each.
 _SHORT = 2**13
+
+
+def exceeds(values: Matrix, limit: float) -> bool:
+    """Whether any value is beyond ±limit. NaN is not. It makes no copy of the values."""
+    highest, lowest = (end.reduce(values, axis=None, initial=0.0) for end in (np.fmax, np.fmin))
+    return bool(highest > limit or lowest < -limit)
 
 
 def weighted_sum(weights: Sequence[float], vectors: Sequence[Vector]) -> Vector:

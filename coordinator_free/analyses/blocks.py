@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from coordinator_free.analyses.guards import require_finite
-from coordinator_free.arrays import Matrix, Vector
+from coordinator_free.arrays import Matrix, Vector, exceeds
 from coordinator_free.rows import LARGEST_VALUE, Rows
 
 #: Blocks that fit in the processor's cache are also the fastest.
@@ -19,7 +19,7 @@ def blocks(data: Rows, width: int = 0) -> Iterator[Matrix]:
     for chunk in data.chunks():
         for start in range(0, len(chunk), rows):
             block = np.asarray(chunk[start : start + rows], dtype=float)
-            if np.fmax.reduce(np.abs(block), axis=None) > LARGEST_VALUE:
+            if exceeds(block, LARGEST_VALUE):
                 names = [column.name for column in data.columns]
                 require_finite(names, np.fmax.reduce(np.abs(block), initial=0.0))
             yield block

@@ -31,7 +31,8 @@ class Keysmith:
 
     def collect(self, seconds: float) -> list[Key]:
         heard = dict(self._children.listen([self._child], "certificates", seconds))
-        self._children.end()
+        self._child.process.kill()  # it is waited for at the end, which then takes no time
+        self._child.line.connection.close()
         certificates = map(bytes.fromhex, heard[self._child][1])
         return list(map(Key, _paths(self.scratch, self._names), self._names, certificates))
 

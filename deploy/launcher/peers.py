@@ -33,16 +33,15 @@ from peer.site import Site
 from peer.tables.files import is_array_file
 
 #: Peers would import these late, and each for itself.
-_PRELOADED = ("heapq",)
 _PRELOADED_FOR_TABLES = ("peer.tables.opening", "encodings.utf_8_sig")
 
 
 def warm_up(request: Request) -> None:
     """Do once, before the fork, what each peer would otherwise repeat. None of it is secret."""
     files = request.inputs.files
-    reads_tables = not (files and is_array_file(files[0]))
-    for module in _PRELOADED + _PRELOADED_FOR_TABLES * reads_tables:
-        import_module(module)
+    if not (files and is_array_file(files[0])):
+        for module in _PRELOADED_FOR_TABLES:
+            import_module(module)
     job = request.inputs.job
     _ = request.graph.tree, choose_steps(request.graph, job.settings, None), table_analysis(job)
     AESGCM(bytes(32)).encrypt(bytes(12), b"", b"")  # the first use sets the library up

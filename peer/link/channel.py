@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable
 from itertools import islice
 
-import msgpack
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -105,7 +104,7 @@ class Channel:
 
     def report(self, *, wants_reply: bool = False, wants_resend: bool = False) -> None:
         self._statuses_sent += 1
-        body = msgpack.packb((self._sent, wants_reply, wants_resend))
+        body = wire.encode_fields(self._sent, wants_reply, wants_resend)
         self._put(wire.STATUS, self._statuses_sent, body)
 
     def tick(self, now: float, heartbeat_seconds: float) -> None:

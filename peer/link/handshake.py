@@ -9,8 +9,6 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-import msgpack
-
 from peer.identity.keys import Card, fingerprint
 from peer.link import wire
 from peer.link.channel import Channel
@@ -102,7 +100,7 @@ class Caller:
         if not tls.established:
             raise WireError("its answer was cut short")
         keys = os.urandom(_KEY_SIZE), os.urandom(_KEY_SIZE)
-        reply += tls.seal(msgpack.packb((self._only_check, *keys)))
+        reply += tls.seal(wire.encode_fields(self._only_check, *keys))
         self._last_frame = wire.handshake_frame(wire.FINISH, self._attempt, reply)
         self.call(now)
         return Channel(tls, keys[0], keys[1], now)

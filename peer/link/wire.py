@@ -98,7 +98,12 @@ def decode_frame(data: Buffer, body: Buffer = b"") -> Frame:
 
 def handshake_frame(kind: int, attempt: bytes, *fields: object) -> bytes:
     """Handshake frames are not numbered, so their sequence field carries the version."""
-    return join_frame(frame_head(kind, PROTOCOL_VERSION, 0), attempt, msgpack.packb(fields))
+    return join_frame(frame_head(kind, PROTOCOL_VERSION, 0), attempt, encode_fields(*fields))
+
+
+def encode_fields(*fields: object) -> bytes:
+    body: bytes = _pack(fields)
+    return body
 
 
 def decode_fields(body: Buffer, *types: type) -> list[Any]:

@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from coordinator_free.arrays import Matrix, Vector
+from coordinator_free.arrays import Matrix, Vector, exceeds
 from coordinator_free.errors import InputError
 from coordinator_free.rows import LARGEST_VALUE, Column
 from peer.tables.levels import LevelReader
@@ -112,9 +112,8 @@ class Converter:
         return values
 
     def _check_size(self, block: Matrix, piece: Piece) -> None:
-        too_large = np.abs(block) > LARGEST_VALUE
-        if too_large.any():
-            row, slot = map(int, np.argwhere(too_large)[0])
+        if exceeds(block, LARGEST_VALUE):
+            row, slot = map(int, np.argwhere(np.abs(block) > LARGEST_VALUE)[0])
             with self._located(piece, slot):
                 raise CellError(
                     row,

@@ -26,7 +26,7 @@ def find_encoding(sample: bytes, stated: str | None, label: str) -> tuple[str, b
             return encoding, False
     if stated is not None:
         return stated, False
-    if sample.count(0) > 1 + len(sample) / 1000:
+    if 0 in sample and sample.count(0) > 1 + len(sample) / 1000:
         return _unmarked_utf16(sample, label), False
     if sample.isascii():
         return "utf-8", False

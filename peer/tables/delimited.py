@@ -109,7 +109,7 @@ class DelimitedSource(Source):
         """The decoded lines, some at a time."""
         with self._file.open() as raw, io.TextIOWrapper(raw, self._encoding, "replace") as stream:
             try:
-                while lines := stream.readlines(1 << 16):
+                while lines := stream.readlines(1 << 14):
                     # A doubled byte-order mark, and the end-of-file mark of DOS.
                     lines[0] = lines[0].lstrip("\ufeff")
                     lines[-1] = lines[-1].rstrip("\x1a")

@@ -1,6 +1,5 @@
 """Find the row of column names among the first rows of a text file or a sheet."""
 
-from collections import Counter
 from collections.abc import Sequence
 from itertools import dropwhile
 from typing import NamedTuple
@@ -55,7 +54,7 @@ def find_header(sample: Sequence[Record], options: ReadOptions, label: str, unit
 def likely_header(sample: Sequence[Record]) -> Record | None:
     """The fullest row of words above the data. What stands above that is a title."""
     width = usual_width(sample)
-    span = Counter(map(extent, reversed(sample))).most_common(1)[0][0]
+    span = _commonest([extent(record) for record in sample])
     above: list[Record] = []
     for record in sample:
         if not any(map(is_number, record.cells)):
@@ -77,8 +76,7 @@ def fits(record: Record, width: int, span: int) -> bool:
 
 
 def usual_width(sample: Sequence[Record]) -> int:
-    """The commonest number of cells. In a tie the later rows win, as titles come first."""
-    return Counter(len(record.cells) for record in reversed(sample)).most_common(1)[0][0]
+    return _commonest([len(record.cells) for record in sample])
 
 
 def filled(record: Record) -> int:
@@ -92,6 +90,11 @@ def extent(record: Record) -> int:
     while count and not str(cells[count - 1]).strip():
         count -= 1
     return count
+
+
+def _commonest(sizes: list[int]) -> int:
+    """In a tie the later rows win, as titles come first."""
+    return max(dict.fromkeys(reversed(sizes)), key=sizes.count)
 
 
 def _rank(record: Record) -> tuple[int, bool]:

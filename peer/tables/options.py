@@ -66,7 +66,9 @@ class ReadOptions:
         # A notebook may pass lists, or a marker such as -9 as a number.
         object.__setattr__(self, "missing", tuple(str(m).strip() for m in self.missing or ()))
         object.__setattr__(self, "names", tuple(str(n).strip() for n in self.names or ()) or None)
-        for key, count in Counter(map(name_key, self.names or ())).items():
+        if not self.names:
+            return
+        for key, count in Counter(map(name_key, self.names)).items():
             if not key:
                 raise InputError("--names holds an empty name\nGive every column a name.")
             if count > 1:

@@ -60,8 +60,9 @@ class RunningTotals:
 
     def add(self, values: Matrix) -> None:
         if len(values):
-            self._sums += np.nansum(values, axis=0)
-            self._terms += (np.abs(values) > 0).sum(axis=0)
+            are_terms = (values > 0) | (values < 0)  # neither zero nor missing
+            self._sums += values.sum(axis=0, where=are_terms)
+            self._terms += are_terms.sum(axis=0)
             self._last = values[-1]
 
     def check(self, source: Source, last: Piece) -> None:
