@@ -1,5 +1,6 @@
 """The run loop: drives the method's programs over real links."""
 
+import math
 import os
 import threading
 import time
@@ -18,6 +19,9 @@ from peer.link.switchboard import Switchboard, dials
 from peer.link.tls import Credentials
 from peer.site import Site
 from peer.view import ViewWriter
+
+#: A wait of one tick may end a little early.
+_DUE_SECONDS = 0.9 * TICK_SECONDS
 
 
 def secret_bytes(count: int) -> bytes:
@@ -41,7 +45,7 @@ class Session:
         self._names = site.roster.graph.names
         self._lock = threading.Lock()
         self._closed = threading.Event()
-        self._next_tick = 0.0
+        self._last_tick = -math.inf
         self._view = site.view_path and ViewWriter(site.view_path, site.card.name)
         node = Node(site.roster.graph, site.index, self, secret_bytes, events.progress)
         self.network = Network(node, settings, self._run)
@@ -173,7 +177,10 @@ class Session:
                 )
             if board.has_backlog:
                 self._service(TICK_SECONDS)
-            elif now >= self._next_tick:
+            elif (since := now - self._last_tick) >= _DUE_SECONDS and (
+                # While messages flow, a tick looks at every link and finds nothing to do.
+                now - started >= _DUE_SECONDS or since >= board.calm_tick_seconds
+            ):
                 self._service(0)
             else:
                 self._sockets.wait_on(neighbour, board, now)
@@ -182,13 +189,14 @@ class Session:
 
     def _service(self, wait_seconds: float) -> None:
         self._sockets.sweep(self._board, wait_seconds)
-        if (now := time.monotonic()) >= self._next_tick:
-            self._next_tick = now + 0.9 * TICK_SECONDS
+        if (now := time.monotonic()) - self._last_tick >= _DUE_SECONDS:
+            self._last_tick = now
             self._board.tick(now)
 
     def _keep_alive(self) -> None:
         while not self._closed.wait(TICK_SECONDS):
-            if time.monotonic() < self._next_tick or not self._lock.acquire(blocking=False):
+            is_due = time.monotonic() - self._last_tick >= _DUE_SECONDS
+            if not is_due or not self._lock.acquire(blocking=False):
                 continue
             try:
                 if not self._closed.is_set():

@@ -39,6 +39,11 @@ class Link:
         self._timeout = self._shortest_timeout = float(timeout)
         self._fail = fail
 
+    @property
+    def heartbeat_seconds(self) -> float:
+        """Often enough for the end with the shorter timeout."""
+        return min(self._shortest_timeout / 8, 5.0)
+
     def open(self, channel: Channel, transmit: Transmit) -> None:
         self.channel = channel
         channel.transmit, channel.deliver = transmit, self._take_message
@@ -74,7 +79,7 @@ class Link:
     def tick(self, now: float) -> None:
         if not self.channel or self.ended:
             return
-        self.channel.tick(now, heartbeat_seconds=min(self._shortest_timeout / 8, 5.0))
+        self.channel.tick(now, self.heartbeat_seconds)
         silent = now - self.channel.last_heard
         if not self.up or max(silent, now - self.channel.last_advanced) <= self.silence_limit:
             return

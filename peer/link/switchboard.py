@@ -52,6 +52,8 @@ class Switchboard:
         self.messages_sent = 0
         #: Some link holds frames back until it is acknowledged, so all need listening to.
         self.has_backlog = False
+        #: Ticks may be this far apart for as long as no message is overdue.
+        self.calm_tick_seconds = 0.0
         self.links = {
             neighbour: Link(roster.cards[neighbour], roster.digest, timeout, self._fail)
             for neighbour in roster.graph.neighbours[self.index]
@@ -139,6 +141,8 @@ class Switchboard:
         )
         for link in self.links.values():
             link.tick(now)
+        if not self.missing:  # only a hello tells how soon a neighbour loses patience
+            self.calm_tick_seconds = min(link.heartbeat_seconds for link in self.links.values()) / 5
         for neighbour, caller in self._callers.items():
             link = self.links[neighbour]
             if not link.up and self._closing_since is None:

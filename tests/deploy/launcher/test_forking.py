@@ -20,8 +20,9 @@ sys.argv[1:] = ["launch", "lstsq", "--peers", "4", "--topology", "ring", "--json
 main()
 """
 
+#: The key share is on X25519 or on P-256.
 FIRST_FLIGHTS = """
-import os
+import os, re
 from pathlib import Path
 from peer.identity.keys import Key
 from peer.identity.roster import Roster
@@ -34,8 +35,8 @@ for _ in range(4):
     if not os.fork():
         tls = Credentials(Key.read(Path("a.key")), contexts).start(other, server_side=False)
         hello = tls.shake(b"")
-        key_share = hello.partition(bytes.fromhex("0017004104"))[2][:64]
-        print(hello[11:43].hex(), key_share.hex(), secret_bytes(2**20)[:32].hex(), flush=True)
+        key_share = re.search("(?:0024001d0020|004500170041)(.{64})", hello.hex())[1]
+        print(hello[11:43].hex(), key_share, secret_bytes(2**20)[:32].hex(), flush=True)
         os._exit(0)
     os.wait()
 """

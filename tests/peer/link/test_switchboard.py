@@ -1,5 +1,6 @@
 """Two ends of a link, wired by hand."""
 
+import ssl
 from collections import deque
 
 import numpy as np
@@ -32,12 +33,12 @@ class Wire:
         self.queue, self.log = deque(), []
         self.a, self.b = self.board(self.keys[0]), self.board(self.keys[1])
 
-    def board(self, key, roster=None):
+    def board(self, key, roster=None, timeout=TIMEOUT):
         return Switchboard(
             roster or self.roster,
             Credentials(key),
             self,
-            timeout=TIMEOUT,
+            timeout=timeout,
             seal_all=False,
             now=self.now,
         )
@@ -90,6 +91,22 @@ def test_a_message_larger_than_the_window_arrives_whole(sites, sealed):
     assert any(values[1000:1010].tobytes() in frame for _, frame in link.log) != sealed
 
 
+@pytest.mark.parametrize("older", ["a", "b"])
+def test_a_python_that_cannot_name_x25519_links_with_one_that_can(sites, older, monkeypatch):
+    set_curve = ssl.SSLContext.set_ecdh_curve
+
+    def set_curve_as_of_old(context, name):
+        if name == "X25519":
+            raise ssl.SSLError("unknown group")
+        set_curve(context, name)
+
+    link = Wire(sites)
+    monkeypatch.setattr(ssl.SSLContext, "set_ecdh_curve", set_curve_as_of_old)
+    setattr(link, older, link.board(link.keys["ab".index(older)]))
+    link.connect().send(1, sealed=True)
+    assert link.flow().heard == [[1]]
+
+
 def test_a_change_to_any_byte_of_a_frame_is_noticed_and_mended(sites):
     link = Wire(sites).connect()
     for place in range(50):
@@ -109,6 +126,27 @@ def test_frames_that_are_always_altered_fail_the_job(sites):
     link.wait(TIMEOUT, lambda frame: frame[:-1] + b"?" if frame[1] == wire.PLAIN else frame)
     assert link.heard == []
     assert "keep being dropped or altered" in str(link.a.failure)
+
+
+@pytest.mark.parametrize("their_timeout", [2.0, TIMEOUT, 600.0])
+def test_a_calm_peer_still_ticks_often_enough_for_an_impatient_neighbour(sites, their_timeout):
+    link = Wire(sites)
+    link.a = link.board(link.keys[0], timeout=their_timeout)
+    link.b = link.board(link.keys[1], timeout=600.0)
+    link.b.tick(link.now)
+    assert link.b.calm_tick_seconds == 0
+    link.connect()
+    next_tick = 0.0
+    while link.now < 3 * their_timeout:
+        link.now += 0.2
+        link.a.tick(link.now)
+        if link.now >= next_tick:
+            link.b.tick(link.now)
+            next_tick = link.now + link.b.calm_tick_seconds
+        link.flow()
+        assert link.now - link.a.links[1].channel.last_heard < their_timeout / 3
+    assert link.b.calm_tick_seconds > 0
+    assert link.a.failure is link.b.failure is None
 
 
 def test_a_reconnection_loses_nothing_and_repeats_nothing(sites):
