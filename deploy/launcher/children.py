@@ -29,14 +29,14 @@ Role = Callable[[Line, Callable[[], Any]], None]
 
 class Child:
     def __init__(
-        self, name: str, role: Role, scratch: Path, strays: Sequence[socket.socket]
+        self, name: str, role: Role, scratch: Path, strays: Sequence[socket.socket], order: object
     ) -> None:
         self.name = name
         ours, theirs = socket.socketpair()
         self.line = Line(ours)
         inherited = [ours, *strays] if FORKS else []
         with theirs:
-            self.process = start_process(partial(_live, role, theirs, inherited, scratch))
+            self.process = start_process(partial(_live, role, theirs, inherited, scratch, order))
 
     def order(self, details: object) -> None:
         try:
@@ -87,11 +87,16 @@ class Children:
             for stop, handler in handlers.items():
                 signal.signal(stop, handler)
 
-    def start(self, name: str, role: Role, strays: Sequence[socket.socket] = ()) -> Child:
-        """`strays` are open here and belong to others, so a forked child closes them."""
+    def start(
+        self, name: str, role: Role, strays: Sequence[socket.socket] = (), order: object = None
+    ) -> Child:
+        """`strays` are open here and belong to others, so a forked child closes them.
+
+        An `order` that is known already need not be sent.
+        """
         elders = [child.line.connection for child in self.all]
         try:
-            self.all.append(Child(name, role, self._scratch, [*elders, *strays]))
+            self.all.append(Child(name, role, self._scratch, [*elders, *strays], order))
         except OSError as error:
             raise NetworkError(
                 f"cannot start {name}: {error.strerror}\nUse fewer peers, or raise the ulimit."
@@ -141,7 +146,11 @@ def _silence(name: str, seconds: float) -> NetworkError:
 
 
 def _live(
-    role: Role, connection: socket.socket, inherited: list[socket.socket], scratch: Path
+    role: Role,
+    connection: socket.socket,
+    inherited: list[socket.socket],
+    scratch: Path,
+    order: object,
 ) -> None:
     for stray in inherited:
         stray.close()
@@ -160,7 +169,7 @@ def _live(
         orphaned()
 
     def await_order() -> Any:
-        details = line.hear()[1]
+        details = line.hear()[1] if order is None else order
         threading.Thread(target=watch_launcher, daemon=True).start()
         return details
 

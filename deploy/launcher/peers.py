@@ -83,10 +83,9 @@ def run_peers(
         peers = []
         for index, site in enumerate(sites):
             strays = [*listeners[index + 1 :], *relays]
-            peers.append(children.start(site.card.name, partial(be_peer, site, inputs.job), strays))
+            role, order = partial(be_peer, site, inputs.job), orders[index] if orders else None
+            peers.append(children.start(site.card.name, role, strays, order))
             listeners[index].close()
-            if orders:
-                peers[-1].order(orders[index])
         if evidence and relays:
             links = _tapped_links(request, roster, relays, evidence / "captures")
             children.start("the tap", partial(be_tap, links)).order(None)
