@@ -11,14 +11,15 @@ import struct
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import zmq
 
 MAX_STRANGERS = 256
 MAX_STRANGER_BYTES = 2**14
 MAX_STRANGER_SECONDS = 30.0
-_PATROL_SECONDS = 1.0 if sys.platform == "linux" else 0.1
+_IDLE_SECONDS = 1.0
 _BUSY_SECONDS = 0.02
 _BUSY_TIMESPEC = struct.pack("@2l", 0, int(1e9 * _BUSY_SECONDS))
 #: Where Linux puts tcpi_bytes_received in its struct tcp_info.
@@ -31,7 +32,7 @@ if sys.platform == "linux":  # Python cannot sleep by any clock but the wall's
 
 
 class Doorkeeper:
-    """It patrols on its owner's `tick`, and on Linux also in a thread that goes by CPU time.
+    """It patrols in a thread that goes by CPU time, and in an idle process on its owner's `tick`.
 
     A flood must use this process's CPU time to fill its memory. By that clock the thread is as
     quick to catch one, and never wakes a peer that waits for a neighbour or for a core.
@@ -45,80 +46,105 @@ class Doorkeeper:
         self._events.connect(place)
         #: By descriptor, the oldest first: when each was noticed.
         self._strangers: dict[int, float] = {}
-        self._next_patrol = time.monotonic() + _PATROL_SECONDS
+        #: By descriptor: the far end. It tells a neighbour from a stranger who got the same number.
+        self._trusted: dict[int, object] = {}
+        self._last_patrol = time.monotonic()
+        self._is_closing = False
         self._lock = threading.Lock()
-        if sys.platform == "linux":
-            threading.Thread(target=self._patrol_while_busy, name="doorkeeper", daemon=True).start()
+        threading.Thread(target=self._watch, name="doorkeeper", daemon=True).start()
 
     def trust(self, descriptor: int) -> None:
-        with self._lock:
-            self._take_events()
-            self._strangers.pop(descriptor, None)
+        self._trusted[descriptor] = _far_end(descriptor)
 
     def tick(self, now: float) -> None:
-        if now >= self._next_patrol:
-            self._patrol()
+        if now - self._last_patrol >= _IDLE_SECONDS and self._lock.acquire(blocking=False):
+            try:
+                self._patrol()
+            finally:
+                self._lock.release()
 
     def close(self) -> None:
         """The thread ends when it next wakes."""
+        self._is_closing = True
         with self._lock:
             self._router.disable_monitor()
             self._events.close()
 
-    def _patrol(self) -> None:
-        with self._lock:
-            if self._events.closed:
-                return
-            self._take_events()
-            now, staying = time.monotonic(), 0
-            self._next_patrol = now + _PATROL_SECONDS
-            for descriptor, noticed in reversed(list(self._strangers.items())):
-                has_room = staying < MAX_STRANGERS and now - noticed < MAX_STRANGER_SECONDS
-                if self._lets_stay(descriptor, has_room):
-                    staying += 1
-                else:
-                    del self._strangers[descriptor]
+    def _watch(self) -> None:
+        is_behind = False
+        while not self._is_closing:
+            if not is_behind:
+                _sleep_while_idle()
+            with self._lock:
+                is_behind = not self._is_closing and self._patrol()
 
-    def _patrol_while_busy(self) -> None:
-        while not self._events.closed:
-            if _clock_nanosleep(time.CLOCK_PROCESS_CPUTIME_ID, 0, _BUSY_TIMESPEC, None):
-                time.sleep(_BUSY_SECONDS)  # refused, as in some sandboxes
-            self._patrol()
-
-    def _take_events(self) -> None:
-        while int(self._events.getsockopt(zmq.EVENTS)) & _READABLE:
+    def _patrol(self) -> bool:
+        """Whether events are left. A crowd that comes and goes must not keep it from the others."""
+        deadline = time.monotonic() + _BUSY_SECONDS
+        while (is_behind := self._has_event()) and time.monotonic() < deadline:
             event, descriptor = _EVENT.unpack(self._events.recv())
             self._events.recv()  # our own address
             self._strangers.pop(descriptor, None)
             if event == _ACCEPTED:
                 self._strangers[descriptor] = time.monotonic()
 
-    def _lets_stay(self, descriptor: int, has_room: bool) -> bool:
-        try:
-            connection = _copy_of(descriptor)
-        except OSError:  # it has just left, or we are short of descriptors: look again next time
-            return True
-        with connection, suppress(OSError):
-            if connection.getsockname()[1:2] != (self._port,):  # the number has just been reused
-                return False
-            if has_room and _bytes_received(connection) <= MAX_STRANGER_BYTES:
-                return True
-            connection.shutdown(socket.SHUT_RDWR)
-        return False
+        now = self._last_patrol = time.monotonic()
+        staying = 0
+        for descriptor, noticed in reversed(list(self._strangers.items())):
+            if not self._is_trusted(descriptor):
+                has_room = staying < MAX_STRANGERS and now - noticed < MAX_STRANGER_SECONDS
+                if has_room and _bytes_received(descriptor) <= MAX_STRANGER_BYTES:
+                    staying += 1
+                    continue
+                self._show_out(descriptor)
+            del self._strangers[descriptor]
+        return is_behind
+
+    def _has_event(self) -> bool:
+        return bool(int(self._events.getsockopt(zmq.EVENTS)) & _READABLE)
+
+    def _is_trusted(self, descriptor: int) -> bool:
+        known = self._trusted.get(descriptor)
+        return known is not None and known == _far_end(descriptor)
+
+    def _show_out(self, descriptor: int) -> None:
+        with suppress(OSError), ExitStack() as stack:
+            connection = stack.enter_context(_borrowed(descriptor))
+            # A copy stays this connection, even if ZeroMQ closes its own and the number is reused.
+            with suppress(OSError):  # a crowd may have taken the last descriptor
+                stack.callback(socket.close, copy := socket.dup(descriptor))
+                connection = stack.enter_context(_borrowed(copy))
+            if connection.getsockname()[1:2] == (self._port,):
+                connection.shutdown(socket.SHUT_RDWR)
 
 
-def _copy_of(descriptor: int) -> socket.socket:
-    """A copy stays this connection, even if ZeroMQ closes its own and reuses the number."""
-    copy = socket.dup(descriptor)
-    try:
-        return socket.socket(fileno=copy)
-    except OSError:
-        socket.close(copy)
-        raise
-
-
-def _bytes_received(connection: socket.socket) -> int:
+def _sleep_while_idle() -> None:
+    """Until this process has worked for a little, or by the wall where that cannot be asked."""
     if sys.platform != "linux":
-        return 0
-    info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-    return int(_TCP_INFO.unpack(info.ljust(_TCP_INFO.size, b"\0"))[0])
+        time.sleep(5 * _BUSY_SECONDS)
+    elif _clock_nanosleep(time.CLOCK_PROCESS_CPUTIME_ID, 0, _BUSY_TIMESPEC, None):
+        time.sleep(_BUSY_SECONDS)  # refused, as in some sandboxes
+
+
+@contextmanager
+def _borrowed(descriptor: int) -> Iterator[socket.socket]:
+    connection = socket.socket(fileno=descriptor)
+    try:
+        yield connection
+    finally:
+        connection.detach()
+
+
+def _far_end(descriptor: int) -> object:
+    with suppress(OSError), _borrowed(descriptor) as connection:
+        return connection.getpeername()
+    return None
+
+
+def _bytes_received(descriptor: int) -> int:
+    """Zero for one that has just left, and where the system does not say."""
+    if sys.platform == "linux":
+        with suppress(OSError), _borrowed(descriptor) as connection:
+            info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+            return int(_TCP_INFO.unpack(info.ljust(_TCP_INFO.size, b"\0"))[0])
+    return 0

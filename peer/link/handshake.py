@@ -57,13 +57,16 @@ class Caller:
         self._transmit = transmit
         self._only_check = only_check
         self._tls: Tls | None = None
+        self._on_p256 = False
         self._attempt = self._last_frame = b""
         self._next_try = float("inf")
 
     def call(self, now: float) -> None:
         """Start an attempt, or repeat the last frame of the one under way."""
         if self._tls is None:
-            self._tls = self._credentials.start(self._other, server_side=False)
+            self._tls = self._credentials.start(
+                self._other, server_side=False, on_p256=self._on_p256
+            )
             self._attempt = os.urandom(wire.TAG_SIZE)
             self._last_frame = wire.handshake_frame(
                 wire.OPEN, self._attempt, *self._introduction, self._tls.shake(b"")
@@ -108,6 +111,7 @@ class Caller:
     def _refused(self, reason: int) -> None:
         name, (own_name, own_fingerprint) = self._other.name, self._introduction
         self.checked = reason == CHECKED
+        self._on_p256 |= reason == START_AGAIN  # the listener may take no other key exchange
         self.trouble = {
             WRONG_KEY: f"{name} refused this site's key, {own_fingerprint}: its network file holds "
             f"a different key for {own_name}\nEvery site needs the same network file, made from "

@@ -2,6 +2,7 @@
 
 import os
 import ssl
+from functools import cached_property
 
 from coordinator_free.errors import InputError
 from peer.identity.keys import Card, Key
@@ -13,11 +14,11 @@ class WrongKeyError(WireError):
 
 
 class Tls:
-    def __init__(self, contexts: "Contexts", pinned: bytes, *, server_side: bool) -> None:
+    def __init__(self, role: ssl.SSLContext, certificates: ssl.SSLContext, pinned: bytes) -> None:
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
-        context = contexts.server if server_side else contexts.client
-        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=server_side)
-        self._tls.context = contexts.server  # changes the certificates, and not the role
+        server_side = role.protocol == ssl.PROTOCOL_TLS_SERVER
+        self._tls = role.wrap_bio(self._incoming, self._outgoing, server_side=server_side)
+        self._tls.context = certificates  # changes those, and not the role
         self._pinned = pinned
         self.established = False
 
@@ -61,16 +62,18 @@ class Contexts:
     """
 
     def __init__(self) -> None:
-        self.client = _context(ssl.PROTOCOL_TLS_CLIENT)
-        # If the dialler offers one group, there is never a fourth flight. A listener takes either.
         try:
-            self.client.set_ecdh_curve("X25519")  # saves an eighth of a handshake
+            self.client = _client_context("X25519")  # an eighth less work than P-256
         except (ssl.SSLError, ValueError):  # older builds of Python cannot name it
-            self.client.set_ecdh_curve("prime256v1")
+            self.client = self.p256_client
         #: Holds the certificates for both ends of a handshake, since parsing them is slow.
         self.server = _context(ssl.PROTOCOL_TLS_SERVER)
         self.server.num_tickets = 0
         self._trusted: set[bytes] = set()
+
+    @cached_property
+    def p256_client(self) -> ssl.SSLContext:
+        return _client_context("prime256v1")
 
     def trust(self, other: Card) -> None:
         if other.certificate not in self._trusted:
@@ -99,9 +102,18 @@ class Credentials:
                 "Restore the file exactly as `subpert keygen` wrote it, or make a new key."
             ) from None
 
-    def start(self, other: Card, *, server_side: bool) -> Tls:
-        self._contexts.trust(other)
-        return Tls(self._contexts, other.certificate, server_side=server_side)
+    def start(self, other: Card, *, server_side: bool, on_p256: bool = False) -> Tls:
+        contexts = self._contexts
+        contexts.trust(other)
+        client = contexts.p256_client if on_p256 else contexts.client
+        return Tls(contexts.server if server_side else client, contexts.server, other.certificate)
+
+
+def _client_context(group: str) -> ssl.SSLContext:
+    """If the dialler offers one group, there is never a fourth flight."""
+    context = _context(ssl.PROTOCOL_TLS_CLIENT)
+    context.set_ecdh_curve(group)
+    return context
 
 
 def _context(role: int) -> ssl.SSLContext:

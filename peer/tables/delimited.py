@@ -109,10 +109,10 @@ class DelimitedSource(Source):
         """The decoded lines, some at a time."""
         with self._file.open() as raw, io.TextIOWrapper(raw, self._encoding, "replace") as stream:
             try:
+                if top := stream.readline():
+                    yield [top.lstrip("\ufeff").rstrip("\x1a")]  # a doubled byte-order mark
                 while lines := stream.readlines(1 << 14):
-                    # A doubled byte-order mark, and the end-of-file mark of DOS.
-                    lines[0] = lines[0].lstrip("\ufeff")
-                    lines[-1] = lines[-1].rstrip("\x1a")
+                    lines[-1] = lines[-1].rstrip("\x1a")  # the end-of-file mark of DOS
                     yield lines
             except UnicodeError as error:
                 raise InputError(

@@ -1,5 +1,6 @@
 """Real connections to a real ROUTER. The end-to-end tests add a flood in mid-job."""
 
+import errno
 import socket
 import sys
 import time
@@ -35,6 +36,9 @@ class Door:
     def patrol(self):
         self.keeper.tick(time.monotonic() + 60)
 
+    def patrol_until_out(self, *callers):
+        wait_until(lambda: self.patrol() or all(map(is_shown_out, callers)), "them to be shown out")
+
     def hears(self, caller):
         caller.sendall(zmtp_frame(b"still here"))
         return self.router.recv_multipart()[1] == b"still here"
@@ -63,8 +67,7 @@ def test_a_stranger_overstays_and_a_trusted_neighbour_does_not(door, monkeypatch
     door.patrol()
     assert door.hears(stranger)
     monkeypatch.setattr(doorkeeper, "MAX_STRANGER_SECONDS", 0.0)
-    door.patrol()
-    wait_until(lambda: is_shown_out(stranger), "the stranger to be shown out")
+    door.patrol_until_out(stranger)
     assert door.hears(neighbour)
 
 
@@ -78,8 +81,7 @@ def test_those_who_came_and_went_take_no_room(door, monkeypatch):
     door.patrol()
     assert door.hears(first)
     later = [door.enter()[0] for _ in range(5)]
-    door.patrol()
-    wait_until(lambda: is_shown_out(first), "the oldest to give way")
+    door.patrol_until_out(first)
     assert all(map(door.hears, later))
 
 
@@ -92,8 +94,17 @@ def test_trust_ends_with_its_connection_though_the_descriptor_is_reused(door, mo
         stranger, theirs = door.enter()
         strangers[theirs] = stranger
     monkeypatch.setattr(doorkeeper, "MAX_STRANGER_SECONDS", 0.0)
-    door.patrol()
-    wait_until(lambda: all(map(is_shown_out, strangers.values())), "all to be shown out")
+    door.patrol_until_out(*strangers.values())
+
+
+def test_a_stranger_is_shown_out_when_no_descriptor_is_left(door, monkeypatch):
+    def refuse(descriptor):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    stranger, _ = door.enter()
+    monkeypatch.setattr(socket, "dup", refuse)
+    monkeypatch.setattr(doorkeeper, "MAX_STRANGER_SECONDS", 0.0)
+    door.patrol_until_out(stranger)
 
 
 @on_linux

@@ -33,10 +33,10 @@ class Wire:
         self.queue, self.log = deque(), []
         self.a, self.b = self.board(self.keys[0]), self.board(self.keys[1])
 
-    def board(self, key, roster=None, timeout=TIMEOUT):
+    def board(self, key, roster=None, timeout=TIMEOUT, contexts=None):
         return Switchboard(
             roster or self.roster,
-            Credentials(key),
+            Credentials(key, contexts),
             self,
             timeout=timeout,
             seal_all=False,
@@ -104,6 +104,15 @@ def test_a_python_that_cannot_name_x25519_links_with_one_that_can(sites, older, 
     monkeypatch.setattr(ssl.SSLContext, "set_ecdh_curve", set_curve_as_of_old)
     setattr(link, older, link.board(link.keys["ab".index(older)]))
     link.connect().send(1, sealed=True)
+    assert link.flow().heard == [[1]]
+
+
+def test_a_listener_that_takes_only_p256_is_reached_at_the_next_try(sites):
+    link, contexts = Wire(sites), Contexts()
+    contexts.server.set_ecdh_curve("prime256v1")
+    link.b = link.board(link.keys[1], contexts=contexts)
+    link.connect().wait(2)
+    link.send(1, sealed=True)
     assert link.flow().heard == [[1]]
 
 
