@@ -31,8 +31,7 @@ class Keysmith:
 
     def collect(self, seconds: float) -> list[Key]:
         heard = dict(self._children.listen([self._child], "certificates", seconds))
-        self._child.process.kill()  # it is waited for at the end, which then takes no time
-        self._child.line.connection.close()
+        self._children.end()
         certificates = map(bytes.fromhex, heard[self._child][1])
         return list(map(Key, _paths(self.scratch, self._names), self._names, certificates))
 
