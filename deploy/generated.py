@@ -8,7 +8,6 @@ import numpy as np
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import NotConvergedError
 from coordinator_free.job import REGRESSIONS, Job
-from coordinator_free.optimization.lasso import Lasso
 from coordinator_free.rows import name_key
 
 _TARGET = "y"
@@ -69,6 +68,8 @@ def pooled_answer(job: Job, names: Sequence[str], pooled: Matrix) -> dict[str, f
         terms, penalties = ["intercept", *terms], np.append(0.0, penalties)
         matrix = np.column_stack((np.ones(len(matrix)), matrix))
     if job.task == "lasso":
+        from coordinator_free.optimization.lasso import Lasso
+
         answer = Lasso(matrix, target, penalties).minimise(0.0, np.zeros(len(terms)))
     elif job.task == "logistic":
         answer = _logistic(matrix, target)

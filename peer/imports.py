@@ -3,10 +3,15 @@
 import gc
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec, module_from_spec
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, cast
+
+if TYPE_CHECKING:
+    from importlib.abc import Loader
 
 
 @contextmanager
@@ -21,25 +26,38 @@ def quick_imports() -> Iterator[None]:
 
 
 def load_compiled_part(package: str, part: str) -> None:
-    """Make a package's compiled functions importable from it without running its `__init__`.
+    """Make a subpackage's compiled functions importable without its `__init__` or its parent's.
 
-    That runs once any other name is asked for, or at once if the part cannot be loaded alone.
+    Each runs once any other name is asked for, or at once if the part cannot be loaded alone.
     The package's other modules may not expect that order, so this is only for a process that runs
     no user's code.
     """
-    if package in sys.modules or not (spec := find_spec(package)) or not (loader := spec.loader):
+    if (parent := package.rpartition(".")[0]) in sys.modules:
         return
-    module = sys.modules[package] = module_from_spec(spec)
-
-    def after_init(name: str) -> Any:
-        del module.__getattr__
-        loader.exec_module(module)
-        return getattr(module, name)
-
-    with suppress(ImportError, AttributeError):
+    outer, inner = _without_init(parent), _without_init(package)
+    try:
         compiled = import_module(f"{package}.{part}")
-        vars(module).update({name: getattr(compiled, name) for name in compiled.__all__})
-        vars(module)["__getattr__"] = after_init
-        return
-    del sys.modules[package]
-    import_module(package)
+        vars(inner).update({name: getattr(compiled, name) for name in compiled.__all__})
+    except (ImportError, AttributeError):
+        _init(outer)
+        _init(inner)
+    else:
+        for module in (outer, inner):
+            vars(module)["__getattr__"] = partial(_after_init, module)
+
+
+def _without_init(package: str) -> ModuleType:
+    if not (spec := find_spec(package)):
+        raise ModuleNotFoundError(f"No module named {package!r}", name=package)
+    module = sys.modules[package] = module_from_spec(spec)
+    return module
+
+
+def _init(module: ModuleType) -> None:
+    cast("Loader", module.__loader__).exec_module(module)
+
+
+def _after_init(module: ModuleType, name: str) -> Any:
+    del module.__getattr__
+    _init(module)
+    return getattr(module, name)

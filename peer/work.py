@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError, JobError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
-from coordinator_free.protocols.terms import COLUMNS, SHAPE
+from coordinator_free.protocols.terms import COLUMNS, SHAPE, TermsDifferError
 from coordinator_free.rows import Column, name_key
 from peer.events import Events
 from peer.session import Session
@@ -78,14 +78,18 @@ class Work:
             self._events.reading(count)
 
         network.compare(job.terms() | {"input": "a table"})  # before any name leaves the site
-        names = self._without_text_elsewhere(network, data)
-        # All take one site's order and spelling, so that their results are identical.
-        names, levels = network.compare(
-            {COLUMNS: sorted(map(name_key, names))}, [names, dict(job.levels)]
-        )
+        try:
+            names, levels = self._agree_on(network, [column.name for column in self._columns])
+        except TermsDifferError:
+            names, levels = self._agree_on(network, self._without_text_elsewhere(network, data))
         job = replace(job, levels={name: tuple(listed) for name, listed in levels.items()})
         rows = data.select([job.column(name) for name in names], on_rows)
         return run_analysis(network, job, rows, tell)
+
+    def _agree_on(self, network: Network, names: list[str]) -> Any:
+        """All take one site's order and spelling, so that their results are identical."""
+        proposal = [names, dict(self._job.levels)]
+        return network.compare({COLUMNS: sorted(map(name_key, names))}, proposal)
 
     def _without_text_elsewhere(self, network: Network, table: "Table") -> list[str]:
         """A column with no values here could be anything, so the other sites settle what it is."""

@@ -19,6 +19,10 @@ _REMEDIES = {
 _USUAL_REMEDY = "Every site must give the same task and options. A shared --job file ensures that."
 
 
+class TermsDifferError(JobError):
+    """Every node raises this in the same step, so all can go on together."""
+
+
 def compare_terms(node: Node, step: int, terms: dict[str, Any], proposal: Any) -> Program[Any]:
     """Stop every node if any two differ in their terms. Otherwise give the root's proposal."""
 
@@ -27,7 +31,7 @@ def compare_terms(node: Node, step: int, terms: dict[str, Any], proposal: Any) -
 
     objection, statement = yield from first_objection(node, step, [terms, proposal], object_to)
     if objection:
-        raise JobError(objection)
+        raise TermsDifferError(objection)
     return statement[1]
 
 

@@ -29,7 +29,7 @@ RACES = (
     Work("average", 20, 10, runs=3),
     Work("average", 50, 10, runs=2),
     Work("average", 20, 100_000),
-    Work("lstsq", 20, 10, rows=1000, runs=3),
+    Work("lstsq", 20, 10, rows=1000, runs=7),
 )
 
 

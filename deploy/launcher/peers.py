@@ -18,7 +18,6 @@ from deploy.launcher.inputs import Share
 from deploy.launcher.processes import FORKS
 from deploy.launcher.request import Launched, Request
 from deploy.launcher.roles import ARRAY_FILE, TappedLink, be_peer, be_tap
-from deploy.tap import capture
 from peer import view
 from peer.events import Events
 from peer.files import explained_write, prepare_folder
@@ -137,6 +136,8 @@ def _record(request: Request, roster: Roster, evidence: Path) -> dict[int, Path]
 def _tapped_links(
     request: Request, roster: Roster, relays: Sequence[socket.socket], folder: Path
 ) -> list[TappedLink]:
+    from deploy.tap import capture
+
     prepare_folder(folder, [])
     return [
         TappedLink(

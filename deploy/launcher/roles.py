@@ -15,7 +15,6 @@ import numpy as np
 from coordinator_free.job import Job
 from coordinator_free.protocols.node import Progress
 from deploy.launcher.line import Line
-from deploy.tap.capture import CaptureWriter
 from peer.events import Events
 from peer.files import explained_write
 from peer.identity.address import Address
@@ -63,6 +62,7 @@ class TappedLink(NamedTuple):
 
 def be_tap(links: Sequence[TappedLink], line: Line, await_order: Callable[[], Any]) -> None:
     """One process holds all the relays. The launcher ends it with the peers."""
+    from deploy.tap.capture import CaptureWriter
     from deploy.tap.relay import Relay, run_relays
 
     await_order()

@@ -1,7 +1,6 @@
 """What every file format gives to a Table: a header, and the cells in pieces."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 from numpy.typing import NDArray
@@ -35,13 +34,13 @@ class Piece(Protocol):
         """Columns by a short cut that parses the numeric ones. Empty if there is none."""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class StoredPiece:
     """A piece whose cells are already in columns."""
 
-    columns: Mapping[int, Cells]
-    row_numbers: Sequence[int]
-    unit: str = "row"
+    def __init__(
+        self, columns: Mapping[int, Cells], row_numbers: Sequence[int], unit: str = "row"
+    ) -> None:
+        self.columns, self.row_numbers, self.unit = columns, row_numbers, unit
 
     def __len__(self) -> int:
         return len(self.row_numbers)
