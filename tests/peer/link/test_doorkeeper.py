@@ -26,10 +26,15 @@ class Door:
         self.keeper = doorkeeper.Doorkeeper(self.router, self.port)
         stack.callback(self.keeper.close)
 
-    def enter(self):
+    def new_caller(self):
+        return self._stack.enter_context(socket.socket())
+
+    def enter(self, caller=None):
         """A connection that ZeroMQ has taken in, and its descriptor there."""
-        caller = socket.create_connection(("127.0.0.1", self.port), timeout=20)
-        greet(self._stack.enter_context(caller))
+        caller = caller or self.new_caller()
+        caller.settimeout(20)
+        caller.connect(("127.0.0.1", self.port))
+        greet(caller)
         caller.sendall(zmtp_frame(b"knock"))
         return caller, self.router.recv_multipart(copy=False)[1].get(zmq.SRCFD)
 
@@ -88,13 +93,12 @@ def test_those_who_came_and_went_take_no_room(door, monkeypatch):
 def test_trust_ends_with_its_connection_though_the_descriptor_is_reused(door, monkeypatch):
     neighbour, descriptor = door.enter()
     door.keeper.trust(descriptor)
-    neighbour.close()
-    strangers = {}
-    while descriptor not in strangers and len(strangers) < 50:
-        stranger, theirs = door.enter()
-        strangers[theirs] = stranger
+    strangers = [door.new_caller() for _ in range(20)]  # now, or one could take the number itself
+    neighbour.shutdown(socket.SHUT_WR)
+    wait_until(lambda: is_shown_out(neighbour), "ZeroMQ to hang up too")
+    assert descriptor in [door.enter(stranger)[1] for stranger in strangers]
     monkeypatch.setattr(doorkeeper, "MAX_STRANGER_SECONDS", 0.0)
-    door.patrol_until_out(*strangers.values())
+    door.patrol_until_out(*strangers)
 
 
 def test_a_stranger_is_shown_out_when_no_descriptor_is_left(door, monkeypatch):
