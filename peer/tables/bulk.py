@@ -1,19 +1,14 @@
-"""Parse many regular lines at once. On any doubt, the careful reader takes over."""
+"""Parse many regular lines at once, with NumPy. On any doubt, the careful reader takes over."""
 
 import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import orjson
 
-from coordinator_free.arrays import Matrix
 from peer.tables.dialect import Dialect
 from peer.tables.source import Cells
 
 _SWAP_MARKS = str.maketrans(".,", ",.")
-_NUMBER_BYTES = b"0123456789+-eE"
-#: This many cells stay in the processor's cache while they are copied and parsed.
-_CACHED_CELLS = 1024
 
 
 def parse_lines(
@@ -27,14 +22,9 @@ def parse_lines(
 ) -> Mapping[int, Cells]:
     """The wanted columns, or nothing unless each line is one row and each number is plain."""
     delimiter = dialect.delimiter
-    if not numeric or decimal == delimiter:
+    if not numeric or decimal == delimiter or dialect.has_blank(lines):
         return {}
-    ready = list(map(dialect.prepare, lines)) if dialect.gap else lines
-    if not worded and (table := _only_numbers(ready, width, delimiter, decimal)) is not None:
-        return {position: table[:, position] for position in numeric}
-    if dialect.has_blank(lines):
-        return {}
-    text = "".join(ready)
+    text = "".join(map(dialect.prepare, lines) if dialect.gap else lines)
     if '"' in text and delimiter != " " and ' "' in text:
         return {}  # NumPy would keep a quote that follows a space
     if '"' in text and _has_stray_quote(text, delimiter):
@@ -53,25 +43,6 @@ def parse_lines(
         for position in worded:
             columns[position][:] = [cell.translate(_SWAP_MARKS) for cell in columns[position]]
     return columns
-
-
-def _only_numbers(lines: list[str], width: int, delimiter: str, decimal: str) -> Matrix | None:
-    """The table, if each cell is a number as JSON writes it. That parser is twice as fast."""
-    table, at_once = np.empty((len(lines), width)), max(1, _CACHED_CELLS // width)
-    try:
-        between, point = delimiter.encode("ascii"), decimal.encode("ascii")
-        as_json = bytes.maketrans(between + b"\n" + point, b",,.")
-        for start in range(0, len(lines), at_once):
-            some = lines[start : start + at_once]
-            raw = "".join(some).encode("ascii").removesuffix(b"\n")
-            layout = b"\n".join([between * (width - 1)] * len(some))
-            if raw.translate(None, _NUMBER_BYTES + point) != layout:
-                return None
-            numbers = np.fromiter(orjson.loads(b"[%b]" % raw.translate(as_json)), float)
-            table[start : start + at_once] = numbers.reshape(len(some), width)
-    except ValueError:  # such as a missing cell, .5, 007 or a letter beyond ASCII
-        return None
-    return table
 
 
 def _has_stray_quote(text: str, delimiter: str) -> bool:

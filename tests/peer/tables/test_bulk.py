@@ -50,7 +50,7 @@ def test_numbers_of_all_sizes_are_read_to_the_last_bit(form, delimiter, decimal)
         ([["1", "2"], ["3"]], 1, "-", "."),
     ],
 )
-def test_what_only_json_would_take_is_left_to_the_careful_reader(rows, width, delimiter, decimal):
+def test_what_is_not_a_table_of_plain_numbers_is_left_alone(rows, width, delimiter, decimal):
     assert parsed(rows, width, delimiter, decimal) is None
 
 

@@ -223,7 +223,7 @@ def test_bad_option_names_its_flag(options):
         ReadOptions(**options)
 
 
-def test_small_csv_imports_no_library_but_its_two_parsers(tmp_path):
+def test_small_csv_imports_no_library_but_numpy(tmp_path):
     (tmp_path / "site.csv").write_text(CLEAN)
     script = """
 import sys, pathlib, numpy
@@ -238,7 +238,7 @@ print(*sorted(added - sys.stdlib_module_names - {"numpy"}))
 """
     command = [sys.executable, "-c", script, tmp_path / "site.csv"]
     printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
-    assert printed.stdout.split() == ["coordinator_free", "orjson", "peer"]
+    assert printed.stdout.split() == ["coordinator_free", "peer"]
 
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason="the public data sets are not beside the checkout")
