@@ -16,6 +16,7 @@ from coordinator_free.optimization.steps import choose_steps
 from coordinator_free.protocols.asynchronous import solve_asynchronously
 from coordinator_free.protocols.node import Message, Node, Outcome, Program
 from coordinator_free.protocols.plan import Plan, Solved
+from coordinator_free.protocols.purpose import Purpose
 from coordinator_free.protocols.stock import TAKEN_FROM, Stock, exchange_stock
 from coordinator_free.protocols.synchronous import solve_synchronously
 from coordinator_free.protocols.terms import compare_terms, unite_names
@@ -89,7 +90,7 @@ class Network:
                 "Check this site's data, or change their units."
             )
         return agree_on_bounds(
-            sizes, lambda marks: self._whole_sum(marks, 1.0, label, self._for_marks)
+            sizes, lambda marks: self._whole_sum(marks, 1.0, label, Purpose.SCALE, self._for_marks)
         )
 
     def count(self, counts: ArrayLike, label: str, bound: float | None = None) -> Vector:
@@ -97,7 +98,7 @@ class Network:
         values = np.asarray(counts, dtype=float).ravel()
         if bound is None:
             bound = self.bounds(values.max(), f"scale of {label}")[0]
-        return self._whole_sum(values, bound, label, self._auxiliary)
+        return self._whole_sum(values, bound, label, Purpose.COUNT, self._auxiliary)
 
     def total(
         self,
@@ -105,23 +106,23 @@ class Network:
         label: str,
         bounds: ArrayLike | None = None,
         *,
+        purpose: Purpose = Purpose.SUM,
         auxiliary: bool = False,
-        moments: bool = False,
     ) -> Estimate:
         """Sums of a private vector.
 
         `bounds` is public: one for all entries or one for each, where 0 promises a zero at every
         peer. Without it, one for each is agreed first. An `auxiliary` sum only prepares or
         refines the main solve. Like scales and counts it goes by the tree, whatever the optimizer.
-        Sums of second `moments` decide whether a column varies at all, so they are never loose.
+        Sums of squares decide whether a column varies at all, so they are never loose.
         """
         vector = np.asarray(values, dtype=float).ravel()
         if bounds is None:
             bounds = self.bounds(vector, f"scale of {label}")
         settings = self._auxiliary if auxiliary else self.settings
-        if moments and settings.tolerance:
+        if purpose in (Purpose.MOMENTS, Purpose.NEWTON_STEP) and settings.tolerance:
             settings = replace(settings, tolerance=min(settings.tolerance, _LOOSEST_FOR_MOMENTS))
-        return self._sum(vector, self._plan(label, len(vector), bounds, settings), bounds)
+        return self._sum(vector, self._plan(label, purpose, len(vector), bounds, settings), bounds)
 
     def agree(self, values: ArrayLike) -> Vector:
         """One peer's version of a public vector, whose last bits may depend on the machine."""
@@ -152,7 +153,7 @@ class Network:
                 "Use pdmm, admm or dual-ascent."
             )
         settings = replace(self.settings, tolerance=self.settings.tolerance or tolerance)
-        plan = self._plan(label, problem.size, scale, settings, curvature)
+        plan = self._plan(label, Purpose.SOLVE, problem.size, scale, settings, curvature)
         plan = replace(plan, problem=kind, public=public or {})
         solved = self._iterate(plan, problem, offsets or {})
         error = np.full(plan.size, solved.error) * plan.unit
@@ -168,6 +169,7 @@ class Network:
     def _plan(
         self,
         label: str,
+        purpose: Purpose,
         size: int,
         bounds: ArrayLike,
         settings: Settings,
@@ -184,6 +186,7 @@ class Network:
         plan = Plan(
             step=self._next_step(),
             label=label,
+            purpose=purpose,
             problem="average",
             size=size,
             scale=np.where(bounds > 0, bounds, bounds.max() or 1.0),
@@ -207,8 +210,10 @@ class Network:
         self.leak_bits = max(self.leak_bits, leak_bits_at(float(noise_ratios.min())))
         return plan
 
-    def _whole_sum(self, values: Vector, bound: float, label: str, settings: Settings) -> Vector:
-        plan = self._plan(label, len(values), bound, settings)
+    def _whole_sum(
+        self, values: Vector, bound: float, label: str, purpose: Purpose, settings: Settings
+    ) -> Vector:
+        plan = self._plan(label, purpose, len(values), bound, settings)
         if self.size * plan.rounding_error(self.node.graph) * plan.unit[0] > 0.4:
             raise _too_much_noise(label, float(plan.noise[0] / plan.scale[0]))
         return np.rint(self._sum(values, plan, bound).value) + 0.0  # adding zero turns −0 into 0

@@ -18,6 +18,7 @@ from coordinator_free.analyses.result import Result
 from coordinator_free.arrays import EPSILON, Matrix, Vector
 from coordinator_free.job import Job
 from coordinator_free.network import Network
+from coordinator_free.protocols.purpose import Purpose
 from coordinator_free.rows import Rows
 
 #: A mean and a standard deviation.
@@ -141,7 +142,7 @@ def _pool_about(
         np.concatenate([matrix[mask] for matrix, mask in zip(matrices, wanted, strict=True)])
         for matrices in (own, limits)
     )
-    total = network.total(values, "moments", bounds, moments=True)
+    total = network.total(values, "moments", bounds, purpose=Purpose.MOMENTS)
 
     def matrices(flat: Vector) -> list[Matrix]:
         found = list(np.zeros((3, *pairs.shape)))

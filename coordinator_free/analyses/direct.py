@@ -20,6 +20,7 @@ from coordinator_free.network import Network
 from coordinator_free.optimization.lasso import BrakedLasso
 from coordinator_free.optimization.least_squares import LeastSquares
 from coordinator_free.optimization.problems import LocalProblem
+from coordinator_free.protocols.purpose import Purpose
 
 #: The probe's answer is public, so it may be as large as the noise, which saves rounds.
 _PROBE_SIZE = 1000.0
@@ -126,7 +127,9 @@ def _standardise(network: Network, survey: Survey, needs_variation: bool) -> _St
         limits = np.outer(roots[intercept:-1], roots[intercept:-1])
         parts.append((upper(features.T @ features), upper(limits)))
     own, bounds = (np.concatenate(side) for side in zip(*parts, strict=True))
-    total = network.total(own, "column squares", bounds, auxiliary=True)
+    total = network.total(
+        own, "column squares", bounds, purpose=Purpose.CONDITIONING, auxiliary=True
+    )
     (squares, sums, products), (square_errors, sum_errors, _) = (
         np.split(flat, [len(roots), 2 * len(roots)]) for flat in total
     )

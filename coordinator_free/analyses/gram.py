@@ -14,6 +14,7 @@ from coordinator_free.analyses.public import symmetric, upper
 from coordinator_free.analyses.survey import Survey
 from coordinator_free.arrays import EPSILON, Matrix, Vector
 from coordinator_free.network import Network
+from coordinator_free.protocols.purpose import Purpose
 
 #: Another pass is made while the estimated relative error is above this. Real errors are
 #: usually a tenth of the estimate or less.
@@ -49,7 +50,8 @@ def wanted_error(network: Network) -> float:
 def pooled_gram(network: Network, survey: Survey) -> Gram:
     size, roots = len(survey.bounds), np.sqrt(survey.bounds)
     own = upper(survey.factor.T @ survey.factor)
-    total = network.total(own, "cross products", upper(np.outer(roots, roots)), moments=True)
+    bounds = upper(np.outer(roots, roots))
+    total = network.total(own, "cross products", bounds, purpose=Purpose.MOMENTS)
     scales = 1 / np.where(roots > 0, roots, 1.0)
     value, error = (symmetric(part, size) * np.outer(scales, scales) for part in total)
     return Gram(np.diag(scales), value, error)
@@ -66,7 +68,13 @@ def refined_gram(network: Network, survey: Survey, basis: Matrix, sharp: bool = 
     bounds = np.ones_like(own)
     if sharp:
         bounds[:-1, -1] = network.bounds(np.abs(own[:-1, -1]).max(), "scale of residuals")
-    total = network.total(upper(own), "refined cross products", upper(bounds), auxiliary=True)
+    total = network.total(
+        upper(own),
+        "refined cross products",
+        upper(bounds),
+        purpose=Purpose.REFINEMENT,
+        auxiliary=True,
+    )
     return Gram(basis, symmetric(total.value, len(own)), symmetric(total.error, len(own)))
 
 

@@ -15,6 +15,7 @@ from coordinator_free.analyses.survey import Survey
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import NotConvergedError
 from coordinator_free.network import Network
+from coordinator_free.protocols.purpose import Purpose
 
 _MOST_STEPS = 80
 #: The 97.5th percentile of the normal distribution.
@@ -107,7 +108,7 @@ def _evaluate(
     counts = [len(part) for part in parts]
     bounds = np.repeat([*limits, ceiling], counts)
     total = network.total(
-        np.concatenate(parts), "Newton step", bounds, auxiliary=tight, moments=True
+        np.concatenate(parts), "Newton step", bounds, purpose=Purpose.NEWTON_STEP, auxiliary=tight
     )
     (entries, gradient, deviances), errors = (split(part, counts) for part in total)
 

@@ -8,6 +8,7 @@ from coordinator_free.arrays import Vector
 from coordinator_free.errors import InputError
 from coordinator_free.network import Estimate, Network
 from coordinator_free.optimization.problems import LocalProblem
+from coordinator_free.protocols.purpose import Purpose
 
 #: Below this, a curvature cannot be told from rounding.
 _FLAT = 1e-12
@@ -27,7 +28,9 @@ def solve_general(
 
     label = f"problem of size {checked.size}"
     bound = network.bounds(own_curvature, f"scale of curvature of {label}")
-    total = network.total(own_curvature, "curvature", bound, auxiliary=True).value[0]
+    total = network.total(
+        own_curvature, "curvature", bound, purpose=Purpose.CONDITIONING, auxiliary=True
+    ).value[0]
     curvature = float(total) / network.size if total > _FLAT else 1.0
     reach = max(np.abs(vector).max() for vector in (near, *(offsets or {}).values()))
     scale = network.bounds(max(gradient, curvature * reach), f"scale of {label}")[0]

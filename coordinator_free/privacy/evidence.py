@@ -13,6 +13,7 @@ from coordinator_free.graphs.graph import Edge, Graph
 from coordinator_free.network import Estimate
 from coordinator_free.protocols.node import Message
 from coordinator_free.protocols.plan import Plan
+from coordinator_free.protocols.purpose import Purpose
 from coordinator_free.protocols.stock import STOCK, TAKEN_FROM
 from coordinator_free.settings import OPTIMIZERS, SCHEDULES
 
@@ -24,6 +25,16 @@ TELLING_ROUNDS = 2
 _STALLED = 1e-10
 #: A value this many times both data and masks was damaged on the way, or has diverged.
 _ABSURD = 1e12
+_RELEASED_LABELS = {
+    "row counts": Purpose.COUNT,
+    "pair counts": Purpose.COUNT,
+    "moments": Purpose.MOMENTS,
+    "cross products": Purpose.MOMENTS,
+    "refined cross products": Purpose.REFINEMENT,
+    "Newton step": Purpose.NEWTON_STEP,
+    "column squares": Purpose.CONDITIONING,
+    "curvature": Purpose.CONDITIONING,
+}
 
 
 class Trace:
@@ -142,10 +153,19 @@ def _is_timed(message: Message) -> bool:
     return False
 
 
+def _released_purpose(described: dict[str, Any]) -> Purpose:
+    """The first release recorded no purpose, and only its labels tell."""
+    if described["problem"] != "average":
+        return Purpose.SOLVE
+    if described["label"].startswith("scale"):
+        return Purpose.SCALE
+    return _RELEASED_LABELS.get(described["label"], Purpose.SUM)
+
+
 def _plan_from(described: dict[str, Any]) -> Plan | None:
     """A tap cannot check tags, so what it recorded may be anything."""
     try:
-        plan = Plan.from_described(described)
+        plan = Plan.from_described({"purpose": _released_purpose(described)} | described)
         lists = [plan.public[key] for key in ("column_scales", "penalties") if key in plan.public]
         factor = plan.public.get("objective_factor", 1.0)
         positive = np.array([*plan.scale, plan.tolerance, plan.size, factor], dtype=float)

@@ -21,6 +21,7 @@ from coordinator_free.privacy.leakage import (
 )
 from coordinator_free.privacy.observations import group_sums, observations
 from coordinator_free.protocols.plan import Plan
+from coordinator_free.protocols.purpose import Purpose
 
 #: A scale is a power of 16 above the largest value.
 _SCALE_SLACK = 16.0
@@ -43,17 +44,13 @@ class Guess(NamedTuple):
     complete: bool
 
 
-def agrees_on_scales(plan: Plan) -> bool:
-    return plan.label.startswith("scale") and plan.relative and bool(np.all(plan.scale == 1))
-
-
 def assumed_sizes(plan: Plan) -> Vector:
     """The data's standard deviation, as the bits are stated for it.
 
     Relative noise promises its level for data as large as the scale. An absolute variance follows
     the paper in taking unit data, unless the scale rules that out.
     """
-    if agrees_on_scales(plan):
+    if plan.purpose is Purpose.SCALE:
         return plan.scale / 2  # marks of 0 or 1 vary by no more
     return plan.scale if plan.relative else np.clip(1.0, plan.scale / _SCALE_SLACK, plan.scale)
 

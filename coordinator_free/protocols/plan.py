@@ -10,6 +10,7 @@ import numpy as np
 from coordinator_free.arrays import EPSILON, Vector
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.optimization.steps import Steps
+from coordinator_free.protocols.purpose import Purpose
 
 #: Noise up to this many times the data's size still lets a solve reach the default tolerance.
 _FREE_NOISE = 1000.0
@@ -21,6 +22,7 @@ class Plan:
 
     step: int
     label: str
+    purpose: Purpose = Purpose.SUM
     #: "average", or the name of another local problem.
     problem: str
     size: int
@@ -66,13 +68,14 @@ class Plan:
     def described(self) -> dict[str, Any]:
         """As plain values that msgpack carries unchanged."""
         plain = {item.name: getattr(self, item.name) for item in fields(self)}
-        return plain | {"scale": self.scale.astype("<f8").tobytes(), "steps": list(self.steps)}
+        scale = self.scale.astype("<f8").tobytes()
+        return plain | {"purpose": self.purpose.value, "scale": scale, "steps": list(self.steps)}
 
     @classmethod
     def from_described(cls, plain: dict[str, Any]) -> Self:
         scale = np.frombuffer(plain["scale"], dtype="<f8")
-        arguments: dict[str, Any] = plain | {"scale": scale, "steps": Steps(*plain["steps"])}
-        return cls(**arguments)
+        typed: dict[str, Any] = {"steps": Steps(*plain["steps"]), "scale": scale}
+        return cls(**plain | typed | {"purpose": Purpose(plain["purpose"])})
 
 
 class Solved(NamedTuple):

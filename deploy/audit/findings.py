@@ -12,7 +12,7 @@ FORMAT_VERSION = 1
 Verdict = Literal["protected", "unknown", "curvature-exposed", "exposed", "corrupt"]
 
 
-class Overheard(NamedTuple):
+class TappedMessage(NamedTuple):
     """One message on a tapped link. Of a sealed one, only the first five fields can be known."""
 
     #: Since the tap started.
@@ -66,7 +66,7 @@ class Audit:
     #: By name, in the graph's order.
     peers: dict[str, Finding]
     #: For each tapped link, named as in `graph.named_edges`, its messages in order.
-    links: dict[tuple[str, str], list[Overheard]]
+    links: dict[tuple[str, str], list[TappedMessage]]
     #: Sentences about the whole job.
     notes: tuple[str, ...]
 

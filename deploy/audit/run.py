@@ -8,8 +8,8 @@ from coordinator_free.errors import InputError
 from coordinator_free.graphs.graph import Edge, Graph
 from coordinator_free.privacy.evidence import Evidence
 from coordinator_free.protocols.node import Message
-from deploy.audit.findings import Audit, Overheard
-from deploy.audit.overhearing import Crossing, Overhearing
+from deploy.audit.decoding import CaptureDecoder, Crossing
+from deploy.audit.findings import Audit, TappedMessage
 from deploy.audit.verdicts import judge
 from deploy.tap import capture
 from peer import view
@@ -44,11 +44,11 @@ class Adversary:
     ) -> None:
         self.evidence = Evidence(graph, corrupt)
         self._encrypt_all = encrypt_all
-        self._links: dict[Edge, list[Overheard]] = {}
+        self._links: dict[Edge, list[TappedMessage]] = {}
         for link in graph.edges if taps is None else taps:
             self.tap(link)
 
-    def tap(self, link: Edge) -> list[Overheard]:
+    def tap(self, link: Edge) -> list[TappedMessage]:
         return self._links.setdefault((min(link), max(link)), [])
 
     def observe(self, sender: int, receiver: int, message: Message, sealed: bool) -> None:
@@ -58,17 +58,17 @@ class Adversary:
         if (min(sender, receiver), max(sender, receiver)) in self._links:
             readable = None if sealed or self._encrypt_all else message
             size = len(wire.encode_message(message))
-            self.overhear(Crossing(0.0, sender, receiver, size, readable))
+            self.record(Crossing(0.0, sender, receiver, size, readable))
 
     def watch(self, peer: int, step: int, values: Vector) -> None:
         """Take a simulated peer's input to a sum, if that peer is corrupt."""
         if peer in self.evidence.corrupt:
             self.evidence.add(peer, peer, Message("input", step, values=values))
 
-    def overhear(self, crossing: Crossing) -> None:
+    def record(self, crossing: Crossing) -> None:
         seconds, sender, receiver, size, message = crossing
         names = self.evidence.graph.names
-        heard = Overheard(seconds, names[sender], names[receiver], message is None, size)
+        heard = TappedMessage(seconds, names[sender], names[receiver], message is None, size)
         if message is not None:
             self.evidence.add(sender, receiver, message)
             trace = self.evidence.traces.get(message.step)
@@ -112,10 +112,10 @@ def audit_folder(folder: Path, network: Path | None = None) -> Audit:
         for sender, receiver, message in view.read_view(path)[1]:
             adversary.evidence.add(roster.index(sender), roster.index(receiver), message)
     for path in captures:
-        overhearing = Overhearing(path, roster)
-        for crossing in overhearing.crossings():
-            adversary.overhear(crossing)
-        for link in overhearing.links:
+        decoder = CaptureDecoder(path, roster)
+        for crossing in decoder.crossings():
+            adversary.record(crossing)
+        for link in decoder.links:
             adversary.tap(link)
     return adversary.audit()
 

@@ -5,19 +5,16 @@ from dataclasses import replace
 from coordinator_free.privacy.curvature import PROBLEMS, attack_curvature
 from coordinator_free.privacy.evidence import Evidence, Trace
 from coordinator_free.privacy.leakage import ALL_BITS, floor_bits
-from coordinator_free.privacy.sums import (
-    Guess,
-    agrees_on_scales,
-    assumed_sizes,
-    attack_sum,
-    bound_bits,
-)
+from coordinator_free.privacy.sums import Guess, assumed_sizes, attack_sum, bound_bits
+from coordinator_free.protocols.purpose import Purpose
 from deploy.audit.findings import Finding, Verdict
 
 #: A peer is exposed by this much above its floor, which takes 13% off the variance of a guess.
 EXPOSING_BITS = 0.1
 #: The solve whose inputs are reported, by preference.
-_MAIN_LABELS = ("array", "column sums", "cross products", "column squares")
+_MAIN = (Purpose.SUM, Purpose.MOMENTS, Purpose.CONDITIONING, Purpose.NEWTON_STEP)
+#: No job ends with one of these.
+_PREPARING = (Purpose.SCALE, Purpose.COUNT, Purpose.CONDITIONING)
 _WORSENING: tuple[Verdict, ...] = ("protected", "unknown", "curvature-exposed", "exposed")
 
 
@@ -38,7 +35,7 @@ def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str
     found: list[list[Finding]] = [[] for _ in floors]
     main = _main(traces)
     for trace in traces:
-        if trace.plan.problem == "average":
+        if trace.plan.purpose is not Purpose.SOLVE:
             guess = attack_sum(graph, trace, evidence.corrupt)
             for peer, floor in enumerate(floors):
                 finding = _of_sum(evidence, trace, guess, peer, floor)
@@ -50,7 +47,7 @@ def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str
                         estimate_of=trace.plan.label,
                     )
                 found[peer].append(finding)
-    if others := [trace for trace in traces if trace.plan.problem != "average"]:
+    if others := [trace for trace in traces if trace.plan.purpose is Purpose.SOLVE]:
         for own, finding in zip(found, _of_optimizations(evidence, others, floors), strict=True):
             own.append(finding)
     if gap := _gap(traces):
@@ -66,24 +63,19 @@ def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str
     return findings, _notes(evidence, traces)
 
 
-def _prepares(trace: Trace) -> bool:
-    return agrees_on_scales(trace.plan) or trace.plan.label == "row counts"
-
-
 def _gap(traces: list[Trace]) -> str | None:
     """Why the record cannot clear anyone, if it cannot."""
     if not traces:
         return "no update was readable"
     last = traces[-1]
-    if _prepares(last) or last.plan.label == "column squares" or last.result() is None:
+    if last.plan.purpose in _PREPARING or last.result() is None:
         return f"the record ends at {last.plan.label!r}, before the job did"
     return None
 
 
 def _main(traces: list[Trace]) -> Trace | None:
-    sums = [trace for trace in traces if trace.plan.problem == "average" and not _prepares(trace)]
-    preferred = (trace for label in _MAIN_LABELS for trace in sums if trace.plan.label == label)
-    return next(preferred, sums[-1] if sums else None)
+    first = {trace.plan.purpose: trace for trace in reversed(traces)}
+    return next((first[purpose] for purpose in _MAIN if purpose in first), None)
 
 
 def _of_sum(evidence: Evidence, trace: Trace, guess: Guess, peer: int, floor: float) -> Finding:

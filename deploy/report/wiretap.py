@@ -3,7 +3,7 @@
 from itertools import groupby
 from typing import NamedTuple
 
-from deploy.audit.findings import Audit, Overheard
+from deploy.audit.findings import Audit, TappedMessage
 
 #: How many readable messages are listed from each end of a solve.
 _FIRST, _LAST = 4, 3
@@ -17,9 +17,9 @@ class Wiretap(NamedTuple):
     sealed_runs: list[tuple[int, int]]
     #: The solve that is listed, or None if none was readable.
     label: str | None
-    opening: list[Overheard]
+    opening: list[TappedMessage]
     skipped: int
-    ending: list[Overheard]
+    ending: list[TappedMessage]
 
 
 def wiretap(audit: Audit, label: str | None) -> Wiretap | None:

@@ -6,6 +6,7 @@ import pytest
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.protocols.node import Message
 from coordinator_free.settings import Settings
+from coordinator_free.simulator import Simulator
 from deploy.audit.run import Adversary
 from tests.support.attacks import audited, gaussians, path, verdicts, watched
 from tests.support.networks import plan_for
@@ -99,3 +100,13 @@ def test_the_json_is_strict_and_the_table_is_safe_to_print():
     peers = json.loads(json.dumps(audit.as_json(), allow_nan=False))["peers"]
     assert (peers["c"]["verdict"], peers["c"]["leak_bits"]) == ("exposed", 53)
     assert "\x1b" not in str(audit)
+
+
+def test_a_label_that_sounds_like_a_scale_does_not_make_a_sum_one():
+    graph = path(4)
+    adversary = Adversary(graph)
+    Simulator(graph, np.random.default_rng(0), adversary.observe).analyse(
+        lambda network: network.total([0.5, 0.25], "scale readings", 1.0), Settings()
+    )
+    for finding in adversary.audit().peers.values():
+        assert (finding.verdict, finding.estimate_of) == ("protected", "scale readings")

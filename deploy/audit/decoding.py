@@ -70,7 +70,7 @@ class _Session:
         return abs(self.directions[not from_dialler].due - 1 - frame.acknowledged)
 
 
-class Overhearing:
+class CaptureDecoder:
     """One capture. A tap may carry several diallers, and strangers too."""
 
     def __init__(self, path: Path, roster: Roster) -> None:

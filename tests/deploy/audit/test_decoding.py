@@ -5,7 +5,7 @@ import pytest
 
 from coordinator_free.errors import InputError
 from coordinator_free.protocols.node import Message
-from deploy.audit.overhearing import Overhearing
+from deploy.audit.decoding import CaptureDecoder
 from deploy.tap.capture import CaptureWriter
 from peer.link import wire
 from tests.support.attacks import path
@@ -43,7 +43,7 @@ class Tap:
         self.add(connection, False, GREETING + part(b"") + part(answer))
 
     def crossings(self, roster=None):
-        return list(Overhearing(self.path, roster or self.roster).crossings())
+        return list(CaptureDecoder(self.path, roster or self.roster).crossings())
 
     def rounds(self):
         return [(c.sender, c.receiver, c.message and c.message.round) for c in self.crossings()]

@@ -1,0 +1,22 @@
+"""What a sum is for. Programs read this, and a sum's label is only for people."""
+
+from enum import StrEnum
+
+
+class Purpose(StrEnum):
+    #: How large the data are.
+    SCALE = "scale"
+    #: Numbers of rows.
+    COUNT = "count"
+    #: The values of an array or of columns, added up.
+    SUM = "sum"
+    #: Sums of squares and cross products.
+    MOMENTS = "moments"
+    #: The same again in a better basis, for more digits.
+    REFINEMENT = "refinement"
+    #: A likelihood, with its gradient and Hessian.
+    NEWTON_STEP = "newton-step"
+    #: What an optimizer needs to know of a problem before it starts.
+    CONDITIONING = "conditioning"
+    #: No sum, but the minimiser of the sum of the peers' problems.
+    SOLVE = "solve"
