@@ -1,4 +1,4 @@
-"""The two promises: what a release wrote still opens, and what was written against it still runs."""
+"""What a release wrote still opens, and what was written against it still runs."""
 
 import csv
 import json

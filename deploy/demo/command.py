@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coordinator_free.errors import InputError
-from deploy.demo.story import FACES, LINKS, launch_arguments, play, set_stage
+from deploy.demo.story import FACES, LINKS, RECORDING, launch_arguments, play, set_stage
 from peer.commands.options import PATH
 from peer.files import explained_write, prepare_folder, write_file
 from peer.text import printable
@@ -27,8 +27,8 @@ _ACTS = (
 def demo(out: Path | None) -> None:
     """Twenty processes average their pictures while an eavesdropper records every link.
 
-    It runs with the noise off and then on, and writes a picture and the two reports. It needs the
-    extra 'plots'.
+    It runs with the noise off and then on, and writes a picture, the two reports, and the second
+    run's recording (about 200 MB) for `subpert audit`. It needs the extra 'plots'.
 
     \b
     Example:
@@ -44,7 +44,7 @@ def demo(out: Path | None) -> None:
 
     folder = out or _new_folder(Path("out"))
     written = [POSTER, *(report for *_, report in _ACTS)]
-    prepare_folder(folder, [*written, FACES, LINKS])
+    prepare_folder(folder, [*written, FACES, LINKS, *RECORDING])
     faces = draw_faces(PEERS, SIDE)
     set_stage(folder, faces)
 
@@ -61,8 +61,8 @@ def demo(out: Path | None) -> None:
         console.print(f"Starting {PEERS} peers, with a tap on every link...")
         acts.append(act := play(folder, faces, options, report))
         console.print()
-        captions = ("A peer's own picture", "The eavesdropper's copy", "The peers' result")
-        pictures = (faces[0], act.overheard[0], act.mean)
+        captions = ("A peer's picture", "The raw wire", "The best guess", "The result")
+        pictures = (faces[0], act.overheard[0], act.estimates[0], act.mean)
         show_pictures(console, dict(zip(captions, pictures, strict=True)))
         processes = len({peer["pid"] for peer in act.document["peers"]})
         console.print(
@@ -82,6 +82,7 @@ def demo(out: Path | None) -> None:
     console.print("\nOpen these next:", style="bold")
     for name in written:
         console.print(printable(f"  {folder / name}"), soft_wrap=True)
+    console.print(printable(f"Or attack the recording: subpert audit {folder}"), soft_wrap=True)
 
 
 def _distance(guesses: ArrayLike, faces: ArrayLike) -> float:

@@ -19,7 +19,7 @@ _INK, _SOFT, _RED, _GREEN = "#1b2130", "#586174", "#bd2338", "#11734a"
 
 def draw_poster(faces: Sequence[Matrix], plain: Act, private: Act) -> bytes:
     poster = Image.new(
-        "RGB", (_MEAN_LEFT + _TILE + _MARGIN, 3 * _ROW_HEIGHT + _MARGIN + 8), "white"
+        "RGB", (_MEAN_LEFT + _TILE + _MARGIN, 4 * _ROW_HEIGHT + _MARGIN + 8), "white"
     )
     pen = ImageDraw.Draw(poster)
 
@@ -35,12 +35,15 @@ def draw_poster(faces: Sequence[Matrix], plain: Act, private: Act) -> bytes:
     note = f"{count} processes average their pictures, with no server. Here are the first {_SHOWN}."
     block(_MARGIN, 0, "Each peer's own picture", _INK, note, *faces)
     block(_MEAN_LEFT, 0, "True mean", _INK, "by pooling", np.mean(faces, axis=0))
+    note = "Each peer's updates, read as if they had no masks."
+    block(_MARGIN, 2, "Noise on: the raw wire", _INK, note, *private.overheard)
     for row, title, colour, act in (
-        (1, "Noise off: what an eavesdropper on every link recovers", _RED, plain),
-        (2, "Noise on: what the same attack recovers", _GREEN, private),
+        (1, "Noise off: the best guess of an eavesdropper on every link", _RED, plain),
+        (3, "Noise on: the same eavesdropper's best guess", _GREEN, private),
     ):
-        note = f"{act.exposed} of {count} peers exposed"
-        block(_MARGIN, row, title, colour, note, *act.overheard)
+        note = f"{act.exposed} of {count} peers exposed."
+        note += "" if act.exposed else " It can do no better than the mean, which is public."
+        block(_MARGIN, row, title, colour, note, *act.estimates)
         block(_MEAN_LEFT, row, "Result", _INK, f"error {act.error:.0e}", act.mean)
     png = io.BytesIO()
     poster.save(png, "PNG", optimize=True)

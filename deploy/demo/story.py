@@ -1,6 +1,7 @@
 """One act of the demonstration: a real launch, and what its eavesdropper made of it."""
 
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,8 @@ from peer.files import new_file, prepare_folder, write_file
 from peer.terminal import Terminal
 
 FACES, LINKS = "faces", "links.txt"
+#: What `subpert audit` reads.
+RECORDING = ("captures", "network.toml", "job.toml")
 #: Each peer's neighbours, as steps round a ring. Few links and short paths keep the captures small.
 _STEPS = (1, 4)
 _DEADLINE_SECONDS = 600
@@ -61,7 +64,6 @@ def play(folder: Path, faces: Sequence[Matrix], options: Sequence[str], report: 
     """A new program does the launch, so that no peer is forked from one that holds every face."""
     names = numbered_names(len(faces))
     arguments = launch_arguments([f"{FACES}/{name}.npy" for name in names], options)
-    # The captures take some 200 MB, so only the report is kept.
     with tempfile.TemporaryDirectory(prefix="subpert-demo-") as scratch:
         document = _run_subpert([*arguments, "--out", scratch, "--json"], folder)
         if "report_file" not in document:
@@ -71,6 +73,9 @@ def play(folder: Path, faces: Sequence[Matrix], options: Sequence[str], report: 
         with Terminal() as terminal:
             terminal.status("drawing what the eavesdropper has")
             findings = audit_folder(Path(scratch)).peers.values()
+        if not options:  # a recording takes some 200 MB, so only that of the private job is kept
+            for name in RECORDING:
+                shutil.move(Path(scratch) / name, folder / name)
     if any(finding.estimate is None for finding in findings):
         raise NetworkError("the taps recorded too little to attack\nCheck for free disk space.")
     return Act(

@@ -10,6 +10,7 @@ from rich.console import Console
 from scipy.spatial.distance import pdist
 
 from coordinator_free.errors import InputError
+from deploy.audit.run import audit_folder
 from deploy.demo import command
 from deploy.demo.faces import draw_faces
 from deploy.demo.screen import show_pictures
@@ -21,7 +22,7 @@ def test_the_faces_are_clearly_different():
     assert pdist(faces.reshape(20, -1), "cityblock").min() / faces[0].size > 0.05
 
 
-def test_the_eavesdropper_gets_faces_and_then_static_while_the_mean_stays_exact(
+def test_the_eavesdropper_gets_faces_and_then_only_their_mean_while_the_mean_stays_exact(
     tmp_path, monkeypatch
 ):
     (tmp_path / "out" / "demo-1").mkdir(parents=True)
@@ -39,16 +40,18 @@ def test_the_eavesdropper_gets_faces_and_then_static_while_the_mean_stays_exact(
 
     folder = tmp_path / "out" / "demo-2"
     poster = np.asarray(Image.open(folder / "mean-face.png")) / 255
-    own, plain, private = (poster[top : top + 120 : 3] for top in (80, 276, 472))
+    own, plain, wire, private = (poster[top : top + 120 : 3] for top in (80, 276, 472, 668))
     first, mean = slice(28, 148, 3), slice(968, 1088, 3)
     faces = [np.load(path) for path in sorted((folder / "faces").iterdir())]
     assert np.array_equal(own[:, first], faces[0])
     assert np.array_equal(plain[:, first], faces[0])
-    assert abs(np.corrcoef(private[:, first].ravel(), faces[0].ravel())[0, 1]) < 0.1
+    assert abs(np.corrcoef(wire[:, first].ravel(), faces[0].ravel())[0, 1]) < 0.1
+    assert np.abs(private[:, first] - np.mean(faces, axis=0)).max() < 2 / 255
     for row in (plain, private):
         assert np.abs(row[:, mean] - np.mean(faces, axis=0)).max() < 1 / 255
     assert "7 exposed" in (folder / "noise-off.html").read_text(encoding="utf-8")
     assert "7 protected" in (folder / "noise-on.html").read_text(encoding="utf-8")
+    assert {finding.verdict for finding in audit_folder(folder).peers.values()} == {"protected"}
     assert not [*(tmp_path / "out" / "demo-1").iterdir(), *(tmp_path / "scratch").iterdir()]
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+
 import subpert
 
 rng = np.random.default_rng(1)
