@@ -1,8 +1,9 @@
 """The local problem of LASSO, solved exactly by an active-set method.
 
-With H = matrixᵀmatrix + weight·I and b = matrixᵀtarget + linear, call b − Hx the force on x.
-x is optimal when the force is alpha_j·sign(x_j) on each non-zero entry, and at most alpha_j in
-size on the others. Once the signs are known, that is one linear system.
+With H = matrixᵀmatrix + weight·I and b = matrixᵀtarget + linear, the smooth part's negative
+gradient is b − Hx, here `descent`. By the KKT conditions, x is optimal when that is
+alpha_j·sign(x_j) on each non-zero entry, and at most alpha_j in size on the others.
+Once the signs are known, that is one linear system.
 """
 
 import numpy as np
@@ -40,8 +41,8 @@ class Lasso:
             for _ in range(_GUESSES):
                 x = self._solve_on(self._signs, weight, b - self._alpha * self._signs)
                 # Leaving the weight out makes one test of both the signs and the zeros.
-                force = self._force(x, 0.0, b)
-                signs = np.sign(force) * (np.abs(force) > self._alpha)
+                descent = self._descent(x, 0.0, b)
+                signs = np.sign(descent) * (np.abs(descent) > self._alpha)
                 if (signs == self._signs).all() and (x * signs >= 0).all():
                     return x
                 self._signs = signs
@@ -50,9 +51,9 @@ class Lasso:
         self._signs = np.sign(x)
         return x
 
-    def _force(self, x: Vector, weight: float, b: Vector) -> Vector:
-        force: Vector = b - (self._matrix @ x) @ self._matrix
-        return force - weight * x if weight else force
+    def _descent(self, x: Vector, weight: float, b: Vector) -> Vector:
+        descent: Vector = b - (self._matrix @ x) @ self._matrix
+        return descent - weight * x if weight else descent
 
     def _solve_on(self, signs: Vector, weight: float, right_side: Vector) -> Vector:
         """Solve Hx = right_side on the entries with a sign, holding the others at zero."""
@@ -69,17 +70,17 @@ class Lasso:
         ridge = max(weight, self._least_weight)
         signs = np.sign(x)
         for _ in range(1000 + 50 * self.size):
-            force = self._force(x, weight, b)
+            descent = self._descent(x, weight, b)
             sizes = np.abs(b) + weight * np.abs(x) + self._norms * (self._norms @ np.abs(x))
             rounding = 32 * EPSILON * sizes
-            if np.all((signs == 0) | (np.abs(force - self._alpha * signs) <= rounding)):
-                excess = np.where(signs == 0, np.abs(force) - self._alpha - rounding, 0.0)
+            if np.all((signs == 0) | (np.abs(descent - self._alpha * signs) <= rounding)):
+                excess = np.where(signs == 0, np.abs(descent) - self._alpha - rounding, 0.0)
                 if excess.max() <= 0:
                     return x
                 freed = np.argsort(-excess)[: self._room(signs, ridge > weight)]
                 freed = freed[excess[freed] > 0]
-                signs[freed] = np.sign(force[freed])
-            step = self._solve_on(signs, ridge, force - self._alpha * signs)
+                signs[freed] = np.sign(descent[freed])
+            step = self._solve_on(signs, ridge, descent - self._alpha * signs)
             crossing = np.flatnonzero((x + step) * signs < 0)
             reach = -x[crossing] / step[crossing]
             length = reach.min(initial=1.0)

@@ -8,12 +8,12 @@ import click
 
 from coordinator_free.errors import InputError
 from deploy.paper import comparison, convergence, extended, information, rates
-from deploy.paper.plate import Plate
+from deploy.paper.figure import PaperFigure
 from deploy.paper.study import PAPER_SIZES, Sizes, Study
 from peer.files import document_bytes, prepare_folder, write_file
 from peer.terminal import Terminal
 
-FIGURES: dict[str, Callable[[Study], Plate]] = {
+FIGURES: dict[str, Callable[[Study], PaperFigure]] = {
     "extended-graphs": extended.draw,
     "convergence-average": convergence.draw_average,
     "convergence-lstsq": convergence.draw_least_squares,
@@ -64,9 +64,9 @@ def write_figures(folder: Path, seed: int, sizes: Sizes) -> list[Path]:
     for number, (name, draw) in enumerate(FIGURES.items(), 1):
         click.echo(f"[{number}/{len(FIGURES)}] {name}", err=True)
         with Terminal() as terminal:
-            plate = draw(Study(seed, sizes, partial(terminal.status, at_once=True)))
-            files |= {f"{name}.png": plate.png(), f"{name}.csv": plate.csv()}
-            findings[name] = plate.findings
+            figure = draw(Study(seed, sizes, partial(terminal.status, at_once=True)))
+            files |= {f"{name}.png": figure.png(), f"{name}.csv": figure.csv()}
+            findings[name] = figure.findings
     comment = "What each figure shows. The version also covers the CSV files beside this one."
     files[SUMMARY] = document_bytes("figures", comment, {"seed": seed, **findings})
     # Written last, so that an interrupted run leaves nothing in the way of the next.

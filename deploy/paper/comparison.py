@@ -5,11 +5,11 @@ import numpy as np
 from coordinator_free.arrays import Matrix
 from coordinator_free.baseline import DecayingNoise, noisy_consensus
 from coordinator_free.simulator import Simulator
-from deploy.paper.plate import (
+from deploy.paper.figure import (
     BLUE,
     GREEN,
     RED,
-    Plate,
+    PaperFigure,
     add_legend,
     new_figure,
     rows_by_round,
@@ -25,7 +25,7 @@ _BASELINE_ROUNDS = 150
 _RUNS = 200
 
 
-def draw(study: Study) -> Plate:
+def draw(study: Study) -> PaperFigure:
     values = study.values(_RUNS)
     case = average(values)
     figure, axes = new_figure(f"Average consensus, mean of {_RUNS} runs", len(_METHODS))
@@ -48,7 +48,7 @@ def draw(study: Study) -> Plate:
         panel.set(title=title, xlim=(0, _BASELINE_ROUNDS))
     axes[0].set(ylabel=r"$\Vert x - x^*\Vert^2$", ylim=(case.lowest_shown, 1e8))
     add_legend(figure, columns=3)
-    return Plate(figure, rows, findings)
+    return PaperFigure(figure, rows, findings)
 
 
 def _baseline(study: Study, values: Matrix, noise: DecayingNoise) -> Matrix:

@@ -7,7 +7,15 @@ import numpy as np
 
 from coordinator_free.arrays import Vector
 from coordinator_free.subspaces import DUAL_SPACES, DualSpace
-from deploy.paper.plate import BLUE, RED, TITLES, Plate, add_legend, new_figure, rows_by_round
+from deploy.paper.figure import (
+    BLUE,
+    RED,
+    TITLES,
+    PaperFigure,
+    add_legend,
+    new_figure,
+    rows_by_round,
+)
 from deploy.paper.runs import Run
 from deploy.paper.study import Case, Study, average
 
@@ -21,19 +29,19 @@ _CURVES = {
 }
 
 
-def draw_average(study: Study) -> Plate:
+def draw_average(study: Study) -> PaperFigure:
     return _draw(study, average(study.values(1)))
 
 
-def draw_least_squares(study: Study) -> Plate:
+def draw_least_squares(study: Study) -> PaperFigure:
     return _draw(study, study.least_squares())
 
 
-def draw_lasso(study: Study) -> Plate:
+def draw_lasso(study: Study) -> PaperFigure:
     return _draw(study, study.lasso())
 
 
-def _draw(study: Study, case: Case) -> Plate:
+def _draw(study: Study, case: Case) -> PaperFigure:
     title = f"{case.title}: duals start at zero (non-private) or with variance $10^6$ (private)"
     figure, axes = new_figure(title, len(DUAL_SPACES))
     rows, findings = [], []
@@ -56,7 +64,7 @@ def _draw(study: Study, case: Case) -> Plate:
         panel.set_title(TITLES[optimizer] + (", proximal" if run.steps.proximal else averaged))
     axes[0].set(ylabel="squared norm", ylim=(case.lowest_shown, 1e12))
     add_legend(figure, columns=2)
-    return Plate(figure, rows, findings)
+    return PaperFigure(figure, rows, findings)
 
 
 def _curves(case: Case, space: DualSpace, run: Run) -> dict[str, Vector]:

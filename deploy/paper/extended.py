@@ -4,7 +4,7 @@ import numpy as np
 
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.subspaces import DUAL_SPACES
-from deploy.paper.plate import BLUE, GREY, RED, TITLES, Plate, new_figure
+from deploy.paper.figure import BLUE, GREY, RED, TITLES, PaperFigure, new_figure
 from deploy.paper.study import Study
 
 _EXAMPLE = Graph("12345", [(0, 1), (0, 2), (1, 2), (1, 3), (2, 4), (3, 4)])
@@ -17,7 +17,7 @@ _EXTENSIONS = {
 }
 
 
-def draw(study: Study) -> Plate:
+def draw(study: Study) -> PaperFigure:
     figure, axes = new_figure("Extended graphs: each line is one dual", 3, shared=False)
     rows, findings = [], []
     for panel, (optimizer, (matrix, added)) in zip(axes, _EXTENSIONS.items(), strict=True):
@@ -41,7 +41,7 @@ def draw(study: Study) -> Plate:
         panel.set_axis_off()
         counts = {"nodes": len(names), "edges": edges, "non_convergent_dimension": spare}
         findings.append({"optimizer": optimizer} | counts)
-    return Plate(figure, rows, findings)
+    return PaperFigure(figure, rows, findings)
 
 
 def _column(across: float, count: int) -> list[tuple[float, float]]:

@@ -11,7 +11,7 @@ from coordinator_free.optimization.steps import Steps, uniform_steps
 from coordinator_free.protocols.node import Message
 from coordinator_free.settings import Settings
 from coordinator_free.subspaces import PdmmSpace
-from deploy.paper.plate import BLUE, GREY, RED, Plate, add_legend, new_figure, rows_by_round
+from deploy.paper.figure import BLUE, GREY, RED, PaperFigure, add_legend, new_figure, rows_by_round
 from deploy.paper.runs import solve
 from deploy.paper.study import Study
 
@@ -21,7 +21,7 @@ _ROUNDS = 30
 _NEIGHBOURS = 3
 
 
-def draw(study: Study) -> Plate:
+def draw(study: Study) -> PaperFigure:
     graph, samples = study.graph, study.sizes.samples
     # An average's entries do not interact, so each entry of one solve is a run of its own.
     values = study.values(samples)
@@ -62,7 +62,7 @@ def draw(study: Study) -> Plate:
     axes[0].set_title("Whole range")
     axes[1].set(title="Near the lower bound", ylim=(-0.5 * bound / whole, 3 * bound / whole))
     add_legend(figure, columns=5)
-    return Plate(figure, rows, findings)
+    return PaperFigure(figure, rows, findings)
 
 
 def _sent(study: Study, values: Matrix, settings: Settings) -> list[Vector]:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from coordinator_free.arrays import Vector
-from deploy.paper.plate import (
+from deploy.paper.figure import (
     BLUE,
     GREEN,
     RED,
     TITLES,
-    Plate,
+    PaperFigure,
     add_legend,
     new_figure,
     rows_by_round,
@@ -21,7 +21,7 @@ _VARIANCES = {1e2: (GREEN, ":"), 1e4: (RED, "--"), 1e6: (BLUE, "-")}
 _RUNS = 20
 
 
-def draw(study: Study) -> Plate:
+def draw(study: Study) -> PaperFigure:
     case = study.least_squares(copies=_RUNS)
     title = f"Least squares at three noise levels, mean of {_RUNS} runs"
     figure, axes = new_figure(title, len(TITLES))
@@ -40,7 +40,7 @@ def draw(study: Study) -> Plate:
         panel.set_title(f"{title}\nslopes within {max(rates) / min(rates) - 1:.1%}")
     axes[0].set(ylabel=r"$\Vert x - x^*\Vert^2$", ylim=(case.lowest_shown, 1e10))
     add_legend(figure, columns=3)
-    return Plate(figure, rows, findings)
+    return PaperFigure(figure, rows, findings)
 
 
 def decades_per_round(curves: list[Vector], floor: float) -> list[float]:

@@ -16,7 +16,7 @@ TITLES = {"dual-ascent": "Dual ascent", "admm": "ADMM", "pdmm": "PDMM"}
 Row = dict[str, Any]
 
 
-class Plate(NamedTuple):
+class PaperFigure(NamedTuple):
     figure: "Figure"
     rows: list[Row]
     #: The few numbers that the figure is there to show, one row a curve.
