@@ -43,11 +43,9 @@ def as_json(document: dict[str, Any]) -> str:
 
 
 def closing_line(result: Result, who: str) -> str:
-    bits = result.leak_bits
-    if math.isinf(bits):
+    privacy = "noise masked each site's share, and the pooled totals are public"
+    if math.isinf(result.leak_bits):
         privacy = "none, the noise was off"
-    else:
-        privacy = f"noise set to leak {bits:.1g} bits a value beyond the result"
     return (
         f"{who}: {result.rounds:,} rounds, {result.messages:,} messages, "
         f"{size_in_bytes(result.bytes)}. Privacy: {privacy}."

@@ -69,13 +69,12 @@ def _facts(
     request: Request, launched: Launched, pooled_error: float | None
 ) -> list[tuple[str, str]]:
     result = launched.result
-    noise = "off" if math.isinf(result.leak_bits) else f"{result.leak_bits:.1g} bits"
     facts = [
         ("Links", f"{len(request.graph.edges):,}"),
         ("Rounds", f"{result.rounds:,}"),
         ("Messages", f"{result.messages:,}"),
         ("Traffic", size_in_bytes(result.bytes)),
-        ("Noise" if noise == "off" else "Noise set to leak", noise),
+        ("Noise", "off" if math.isinf(result.leak_bits) else "on"),
     ]
     if pooled_error is not None:
         facts.append(("Error vs pooled data", f"{pooled_error:.1e}"))
