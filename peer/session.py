@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from types import TracebackType
-from typing import Self
+from typing import Protocol, Self
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
@@ -14,8 +14,8 @@ from coordinator_free.network import Network
 from coordinator_free.protocols.node import Message, Node, Outcome, Program
 from coordinator_free.settings import Settings
 from peer.events import Events
-from peer.link.sockets import TICK_SECONDS, Sockets
-from peer.link.switchboard import Switchboard, dials
+from peer.link.sockets import TICK_SECONDS, Receiver
+from peer.link.switchboard import Switchboard, Wires
 from peer.link.tls import Credentials
 from peer.site import Site
 from peer.view import ViewWriter
@@ -32,6 +32,16 @@ def secret_bytes(count: int) -> bytes:
     return cipher.encryptor().update(bytes(count))
 
 
+class Transport(Wires, Protocol):
+    """Wires that can be waited on. `Site.open_transport` gives real ones."""
+
+    def sweep(self, receiver: Receiver, wait_seconds: float) -> None: ...
+
+    def wait_on(self, neighbour: int, receiver: Receiver, now: float) -> None: ...
+
+    def trouble_with(self, neighbour: int) -> str | None: ...
+
+
 class Session:
     """Use it in a `with` block: entering links up, and leaving tells the neighbours how it ended.
 
@@ -39,25 +49,25 @@ class Session:
     thread keeps the links alive, so that a slow peer is not taken for a dead one.
     """
 
-    def __init__(self, site: Site, settings: Settings, events: Events) -> None:
+    def __init__(
+        self, site: Site, settings: Settings, events: Events, transport: Transport
+    ) -> None:
         self._site = site
+        self._transport = transport
         self._events = events
         self._names = site.roster.graph.names
         self._lock = threading.Lock()
         self._closed = threading.Event()
+        self._keeper = threading.Thread(target=self._keep_alive, name="keep-alive", daemon=True)
         self._last_tick = -math.inf
         self._view = site.view_path and ViewWriter(site.view_path, site.card.name)
         node = Node(site.roster.graph, site.index, self, secret_bytes, events.progress)
         self.network = Network(node, settings, self._run)
         self.network.on_input = self._view.own_input if self._view else None
-
-        dialled = {j: site.address_of(j) for j in node.neighbours if dials(site.index, j)}
-        credentials = Credentials(site.key, site.contexts)
-        self._sockets = Sockets(site.listener(), dialled)
         self._board = Switchboard(
             site.roster,
-            credentials,
-            self._sockets,
+            Credentials(site.key),
+            transport,
             timeout=site.timeout,
             seal_all=settings.encrypt_all,
             now=time.monotonic(),
@@ -77,7 +87,7 @@ class Session:
         except BaseException as error:
             self.close(error)
             raise
-        threading.Thread(target=self._keep_alive, name="keep-alive", daemon=True).start()
+        self._keeper.start()
         return self
 
     def __exit__(
@@ -92,13 +102,11 @@ class Session:
         if self._closed.is_set():
             return
         self._closed.set()
-        with self._lock:
-            try:
-                self._board.close(error, time.monotonic())
-                while not self._board.is_settled(time.monotonic()):
-                    self._service(TICK_SECONDS)
-            finally:
-                self._sockets.close()
+        if self._keeper.is_alive():
+            self._keeper.join()
+        self._board.close(error, time.monotonic())
+        while not self._board.is_settled(time.monotonic()):
+            self._service(TICK_SECONDS)
 
     def check(self) -> None:
         """Raise any failure that the links have met meanwhile."""
@@ -127,17 +135,11 @@ class Session:
                 return
             self._service(TICK_SECONDS)
             self.check()
-            for neighbour in self._board.missing:
-                trouble = self._board.trouble_with(neighbour) or self._lookup_trouble(neighbour)
-                if trouble and neighbour not in warned:
-                    warned.add(neighbour)
-                    self._events.warn(f"{trouble}\nStill waiting for {self._names[neighbour]}.")
-
-    def _lookup_trouble(self, neighbour: int) -> str | None:
-        resolver = self._sockets.resolvers.get(neighbour)
-        if resolver and resolver.unknown_name:
-            return f"the host name {resolver.address.host} does not resolve"
-        return None
+            for j in self._board.missing:
+                trouble = self._board.trouble_with(j) or self._transport.trouble_with(j)
+                if trouble and j not in warned:
+                    warned.add(j)
+                    self._events.warn(f"{trouble}\nStill waiting for {self._names[j]}.")
 
     def _run(self, program: Program[Outcome], /) -> Outcome:
         if self._closed.is_set():
@@ -183,12 +185,12 @@ class Session:
             ):
                 self._service(0)
             else:
-                self._sockets.wait_on(neighbour, board, now)
+                self._transport.wait_on(neighbour, board, now)
             if not link.inbox:
                 now = time.monotonic()
 
     def _service(self, wait_seconds: float) -> None:
-        self._sockets.sweep(self._board, wait_seconds)
+        self._transport.sweep(self._board, wait_seconds)
         if (now := time.monotonic()) - self._last_tick >= _DUE_SECONDS:
             self._last_tick = now
             self._board.tick(now)
@@ -199,10 +201,9 @@ class Session:
             if not is_due or not self._lock.acquire(blocking=False):
                 continue
             try:
-                if not self._closed.is_set():
-                    self._service(0)
-                    if self._board.failure:  # the others need not wait for our computation
-                        self._board.close(self._board.failure, time.monotonic())
+                self._service(0)
+                if self._board.failure:  # the others need not wait for our computation
+                    self._board.close(self._board.failure, time.monotonic())
             except SubpertError as error:
                 self._board.failure = error
             finally:

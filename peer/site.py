@@ -1,7 +1,8 @@
 """What one site chooses for itself, as opposed to the job that all share."""
 
 import socket
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -12,8 +13,7 @@ from peer.identity.address import Address
 from peer.identity.keys import Card, Key
 from peer.identity.roster import Roster
 from peer.link.listening import default_listen_address, listen
-from peer.link.switchboard import dials
-from peer.link.tls import Contexts
+from peer.link.sockets import Sockets
 
 DEFAULT_TIMEOUT = 120.0
 DEFAULT_MAX_WAIT = 6 * 3600.0
@@ -23,7 +23,7 @@ DEFAULT_MAX_WAIT = 6 * 3600.0
 class Site:
     roster: Roster
     key: Key
-    #: An address to bind, or a socket that already listens.
+    #: An address to bind, or a socket that already listens and that outlasts the job.
     listen: Address | socket.socket | None = None
     #: By neighbour: an address to dial instead of the one on its card, such as a tap's.
     via: Mapping[str, Address] = field(default_factory=dict)
@@ -33,8 +33,6 @@ class Site:
     max_wait: float = DEFAULT_MAX_WAIT
     #: Play the corrupt party of a demonstration, and write the whole view here.
     view_path: Path | None = None
-    #: Made ahead by a launcher, for one session.
-    contexts: Contexts | None = None
 
     def __post_init__(self) -> None:
         require_seconds("timeout", self.timeout)
@@ -46,7 +44,7 @@ class Site:
                     f"--via names {name}, which is not a neighbour of {self.card.name}\n"
                     "The network file lists the edges."
                 )
-            if not dials(self.index, other):
+            if not self.roster.dials(self.index, other):
                 raise InputError(
                     f"{self.card.name} does not dial {name}: the name that sorts first dials\n"
                     f"Point the relay at {self.card.address}, and give `--via "
@@ -65,7 +63,15 @@ class Site:
         card = self.roster.cards[neighbour]
         return self.via.get(card.name, card.address)
 
-    def listener(self) -> socket.socket:
+    def listener(self) -> AbstractContextManager[socket.socket]:
         if isinstance(self.listen, socket.socket):
-            return self.listen
+            return nullcontext(self.listen)
         return listen(self.listen or default_listen_address(self.card.address))
+
+    @contextmanager
+    def open_transport(self) -> Iterator[Sockets]:
+        """The connections for one job."""
+        neighbours = self.roster.graph.neighbours[self.index]
+        dialled = {j: self.address_of(j) for j in neighbours if self.roster.dials(self.index, j)}
+        with self.listener() as listener, closing(Sockets(listener, dialled)) as sockets:
+            yield sockets

@@ -115,7 +115,7 @@ def run_peer(site: Site, job: Job, data: Data, events: Events) -> Result:
     work = Work(job, data, events)
     if computes_p_values(site, job):
         import_module("scipy.special")  # better now than while all wait for it
-    with Session(site, job.settings, events) as session:
+    with site.open_transport() as wires, Session(site, job.settings, events, wires) as session:
         result = work.perform(session.network, session.check)
     return replace(
         result,

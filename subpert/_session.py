@@ -220,7 +220,7 @@ def join(
 
 @contextmanager
 def open_session(site: Site, settings: Settings) -> Iterator[Session]:
-    with links.Session(site, settings, Events()) as linked:
+    with site.open_transport() as wires, links.Session(site, settings, Events(), wires) as linked:
         linked.network.compare({"task": "a Python session"})
         yield Session(linked.network, linked)
 

@@ -20,8 +20,6 @@ from deploy.launcher.line import Line
 from deploy.launcher.request import Request
 from peer.events import Events
 from peer.job_file import Options
-from peer.link.sockets import keep_freed_memory
-from peer.link.switchboard import dials
 
 _TIMEOUT = 300.0
 _WARM_UP_ROUNDS = 5
@@ -54,13 +52,12 @@ def bare_round_seconds(graph: Graph, values: int, rounds: int) -> float:
 def _exchange(
     graph: Graph, size: int, rounds: int, index: int, line: Line, await_order: Callable[[], Any]
 ) -> None:
-    keep_freed_memory()
     context = zmq.Context()
     router = context.socket(zmq.ROUTER)
     line.say("ready", router.bind_to_random_port("tcp://127.0.0.1"))
     ports = await_order()
-    dealers = [context.socket(zmq.DEALER) for j in graph.neighbours[index] if dials(index, j)]
-    dialled = (j for j in graph.neighbours[index] if dials(index, j))
+    dialled = [j for j in graph.neighbours[index] if index < j]
+    dealers = [context.socket(zmq.DEALER) for _ in dialled]
     for dealer, neighbour in zip(dealers, dialled, strict=True):
         dealer.connect(f"tcp://127.0.0.1:{ports[neighbour]}")
         dealer.send(b"")

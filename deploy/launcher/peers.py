@@ -15,7 +15,6 @@ from coordinator_free.optimization.steps import choose_steps
 from deploy.launcher.children import Children
 from deploy.launcher.gathering import gather
 from deploy.launcher.inputs import Share
-from deploy.launcher.processes import FORKS
 from deploy.launcher.request import Launched, Request
 from deploy.launcher.roles import ARRAY_FILE, TappedLink, be_peer, be_tap
 from peer import view
@@ -26,8 +25,6 @@ from peer.identity.keys import Card, Key
 from peer.identity.roster import Roster
 from peer.job_file import write_job
 from peer.link.listening import allow_many_files, free_port
-from peer.link.sockets import keep_freed_memory
-from peer.link.tls import Contexts
 from peer.site import Site
 from peer.tables.files import is_array_file
 
@@ -44,7 +41,6 @@ def warm_up(request: Request) -> None:
     job = request.inputs.job
     _ = request.graph.tree, choose_steps(request.graph, job.settings, None), table_analysis(job)
     AESGCM(bytes(32)).encrypt(bytes(12), b"", b"")  # the first use sets the library up
-    keep_freed_memory()
 
 
 def run_peers(
@@ -63,7 +59,6 @@ def run_peers(
         for (dialler, listener), address in zip(request.taps, relay_addresses, strict=True):
             via[dialler][names[listener]] = address
         views = _record(request, roster, evidence) if evidence else {}
-        contexts = _contexts(roster) if FORKS else None
         sites = [
             Site(
                 roster=roster,
@@ -72,7 +67,6 @@ def run_peers(
                 via=via[index],
                 timeout=request.timeout,
                 view_path=views.get(index),
-                contexts=contexts,
             )
             for index, key in enumerate(keys)
         ]
@@ -113,14 +107,6 @@ def _free_ports(count: int, stack: ExitStack) -> tuple[list[socket.socket], list
         listeners.append(stack.enter_context(listener))
         addresses.append(address)
     return listeners, addresses
-
-
-def _contexts(roster: Roster) -> Contexts:
-    """Each certificate is parsed here, rather than at every neighbour. A link still pins one."""
-    contexts = Contexts()
-    for card in roster.cards:
-        contexts.trust(card)
-    return contexts
 
 
 def _record(request: Request, roster: Roster, evidence: Path) -> dict[int, Path]:

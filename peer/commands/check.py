@@ -1,5 +1,6 @@
 """subpert check"""
 
+from contextlib import ExitStack
 from pathlib import Path
 
 import click
@@ -67,9 +68,9 @@ def _describe(roster: Roster) -> None:
 
 
 def _call_neighbours(site: Site) -> None:
-    with Terminal(logs_waits=True) as terminal:
+    with Terminal(logs_waits=True) as terminal, ExitStack() as stack:
         try:
-            listener = site.listener()
+            listener = stack.enter_context(site.listener())
         except NetworkError as error:
             cause = str(error).partition("\n")[0]
             terminal.warn(f"{cause}\nThat is as it should be if this site's peer is running.")

@@ -64,6 +64,10 @@ class Roster:
         peers = [(card.name, card.certificate) for card in self.cards]
         return hashlib.sha256(msgpack.packb([peers, self.graph.edges])).digest()
 
+    def dials(self, node: int, neighbour: int) -> bool:
+        """On each edge, the peer whose name sorts first dials the other."""
+        return node < neighbour
+
     def index(self, name: str) -> int:
         if name not in self.graph.names:
             raise InputError(

@@ -5,7 +5,6 @@ message, which it holds in memory until the last arrives. It cannot drop a conne
 the doorkeeper watches the accepted TCP sockets, and shuts down those of strangers who overstay.
 """
 
-import ctypes
 import socket
 import struct
 import sys
@@ -19,28 +18,20 @@ import zmq
 MAX_STRANGERS = 256
 MAX_STRANGER_BYTES = 2**14
 MAX_STRANGER_SECONDS = 30.0
-_IDLE_SECONDS = 1.0
-_BUSY_SECONDS = 0.02
-_BUSY_TIMESPEC = struct.pack("@2l", 0, int(1e9 * _BUSY_SECONDS))
+#: Short, because a flood fills memory as fast as the network carries it.
+_PATROL_SECONDS = 0.02
 #: Where Linux puts tcpi_bytes_received in its struct tcp_info.
 _TCP_INFO = struct.Struct("=128xQ")
 _EVENT = struct.Struct("=HI")
-_ACCEPTED, _READABLE = int(zmq.EVENT_ACCEPTED), int(zmq.POLLIN)
-
-if sys.platform == "linux":  # Python cannot sleep by any clock but the wall's
-    _clock_nanosleep = ctypes.CDLL(None).clock_nanosleep
+_EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_MONITOR_STOPPED
 
 
 class Doorkeeper:
-    """It patrols in a thread that goes by CPU time, and in an idle process on its owner's `tick`.
-
-    A flood must use this process's CPU time to fill its memory. By that clock the thread is as
-    quick to catch one, and never wakes a peer that waits for a neighbour or for a core.
-    """
+    """A thread that patrols while any stranger is connected, and otherwise sleeps."""
 
     def __init__(self, router: "zmq.Socket[bytes]", port: int) -> None:
         self._router, self._port = router, port
-        router.monitor(place := f"inproc://door-{port}", _ACCEPTED | zmq.EVENT_DISCONNECTED)
+        router.monitor(place := f"inproc://door-{port}", _EVENTS)
         self._events = router.context.socket(zmq.PAIR)
         self._events.setsockopt(zmq.RCVHWM, 0)  # a full queue would stall every link
         self._events.connect(place)
@@ -48,47 +39,33 @@ class Doorkeeper:
         self._strangers: dict[int, float] = {}
         #: By descriptor: the far end. It tells a neighbour from a stranger who got the same number.
         self._trusted: dict[int, object] = {}
-        self._last_patrol = time.monotonic()
-        self._is_closing = False
-        self._lock = threading.Lock()
-        threading.Thread(target=self._watch, name="doorkeeper", daemon=True).start()
+        self._thread = threading.Thread(target=self._watch, name="doorkeeper", daemon=True)
+        self._thread.start()
 
     def trust(self, descriptor: int) -> None:
         self._trusted[descriptor] = _far_end(descriptor)
 
-    def tick(self, now: float) -> None:
-        if now - self._last_patrol >= _IDLE_SECONDS and self._lock.acquire(blocking=False):
-            try:
-                self._patrol()
-            finally:
-                self._lock.release()
-
     def close(self) -> None:
-        """The thread ends when it next wakes."""
-        self._is_closing = True
-        with self._lock:
-            self._router.disable_monitor()
-            self._events.close()
+        self._router.disable_monitor()
+        self._thread.join()
+        self._events.close()
 
     def _watch(self) -> None:
-        is_behind = False
-        while not self._is_closing:
-            if not is_behind:
-                _sleep_while_idle()
-            with self._lock:
-                is_behind = not self._is_closing and self._patrol()
+        while True:
+            if not self._strangers:
+                self._events.poll()
+            # A crowd that comes and goes must not put the patrol off.
+            due = time.monotonic() + _PATROL_SECONDS
+            while (left := due - time.monotonic()) > 0 and self._events.poll(int(1000 * left)):
+                event, descriptor = _EVENT.unpack(self._events.recv_multipart()[0])
+                if event == zmq.EVENT_MONITOR_STOPPED:
+                    return
+                self._strangers.pop(descriptor, None)
+                if event == zmq.EVENT_ACCEPTED:
+                    self._strangers[descriptor] = time.monotonic()
+            self._patrol(time.monotonic())
 
-    def _patrol(self) -> bool:
-        """Whether events are left. A crowd that comes and goes must not keep it from the others."""
-        deadline = time.monotonic() + _BUSY_SECONDS
-        while (is_behind := self._has_event()) and time.monotonic() < deadline:
-            event, descriptor = _EVENT.unpack(self._events.recv())
-            self._events.recv()  # our own address
-            self._strangers.pop(descriptor, None)
-            if event == _ACCEPTED:
-                self._strangers[descriptor] = time.monotonic()
-
-        now = self._last_patrol = time.monotonic()
+    def _patrol(self, now: float) -> None:
         staying = 0
         for descriptor, noticed in reversed(list(self._strangers.items())):
             if not self._is_trusted(descriptor):
@@ -98,10 +75,6 @@ class Doorkeeper:
                     continue
                 self._show_out(descriptor)
             del self._strangers[descriptor]
-        return is_behind
-
-    def _has_event(self) -> bool:
-        return bool(int(self._events.getsockopt(zmq.EVENTS)) & _READABLE)
 
     def _is_trusted(self, descriptor: int) -> bool:
         known = self._trusted.get(descriptor)
@@ -116,14 +89,6 @@ class Doorkeeper:
                 connection = stack.enter_context(_borrowed(copy))
             if connection.getsockname()[1:2] == (self._port,):
                 connection.shutdown(socket.SHUT_RDWR)
-
-
-def _sleep_while_idle() -> None:
-    """Until this process has worked for a little, or by the wall where that cannot be asked."""
-    if sys.platform != "linux":
-        time.sleep(5 * _BUSY_SECONDS)
-    elif _clock_nanosleep(time.CLOCK_PROCESS_CPUTIME_ID, 0, _BUSY_TIMESPEC, None):
-        time.sleep(_BUSY_SECONDS)  # refused, as in some sandboxes
 
 
 @contextmanager

@@ -3,14 +3,17 @@
 import errno
 import os
 import socket
+import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from coordinator_free.errors import NetworkError
 from peer.identity.address import Address
 
 _BACKLOG = 512
+_LOOKUP_PATIENCE_SECONDS = 5.0
 
 
 def listen(address: Address) -> socket.socket:
@@ -54,6 +57,26 @@ def allow_many_files() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
+@contextmanager
+def room_for_files(count: int) -> Iterator[None]:
+    """For a job in someone else's process: raise the limit only if need be, and only for now."""
+    if sys.platform == "win32":
+        yield
+        return
+    import resource
+
+    with socket.socket() as probe:  # it gets the lowest free descriptor
+        needed = probe.fileno() + count
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    added = max(0, (needed if hard < 0 else min(needed, hard)) - soft) if soft >= 0 else 0
+    resource.setrlimit(resource.RLIMIT_NOFILE, (soft + added, hard))
+    try:
+        yield
+    finally:  # take back our own share, as another session may have added to it since
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft - added, hard))
+
+
 class Resolver:
     """A host name's addresses, one after another.
 
@@ -67,12 +90,16 @@ class Resolver:
         self._is_name = self.found is None
         self.unknown_name = False
         self._lookups = 0
-        self._busy = False
+        self._thread: threading.Thread | None = None
 
     def look_again(self) -> None:
-        if self._is_name and not self._busy:
-            self._busy = True
-            threading.Thread(target=self._look_up, daemon=True).start()
+        if self._is_name and not (self._thread and self._thread.is_alive()):
+            self._thread = threading.Thread(target=self._look_up, name="resolver", daemon=True)
+            self._thread.start()
+
+    def close(self) -> None:
+        if self._thread:  # a lookup cannot be cancelled
+            self._thread.join(_LOOKUP_PATIENCE_SECONDS)
 
     def _look_up(self) -> None:
         try:
@@ -82,7 +109,6 @@ class Resolver:
             self.unknown_name = False
         except OSError:
             self.unknown_name = True
-        self._busy = False
 
 
 def _ipv4_first(address: Address) -> list[tuple[socket.AddressFamily, Any]]:

@@ -2,8 +2,8 @@
 
 import socket
 import time
-from collections.abc import Callable, Container, Mapping
-from functools import cache
+from collections.abc import Container, Mapping
+from contextlib import ExitStack
 from typing import Protocol
 
 import zmq
@@ -11,8 +11,8 @@ import zmq
 from peer.identity.address import Address
 from peer.link import wire
 from peer.link.channel import WINDOW
-from peer.link.doorkeeper import Doorkeeper
-from peer.link.listening import Resolver, allow_many_files
+from peer.link.doorkeeper import MAX_STRANGERS, Doorkeeper
+from peer.link.listening import Resolver, room_for_files
 from peer.link.wire import Buffer
 
 TICK_SECONDS = 0.2
@@ -22,17 +22,6 @@ _DONT_WAIT, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _READABLE = int(zmq.POLLIN)
 
 _Socket = zmq.Socket[bytes]
-# pyzmq's wrapper around this adds options that we do not use, and doubles its cost.
-_send: Callable[..., object] = zmq.backend.Socket.send
-
-
-@cache  # a second block would come from the heap, and be written to
-def keep_freed_memory() -> None:
-    """Stop glibc from returning each large frame's pages to the system and faulting them in again.
-
-    It raises its thresholds for that to the size of the largest block freed so far.
-    """
-    bytes(2**24)
 
 
 class Receiver(Protocol):
@@ -47,15 +36,22 @@ class Receiver(Protocol):
 
 
 class Sockets:
-    """Sending never blocks. A frame that cannot go now is dropped, and its link sends it again."""
+    """Sending never blocks. A frame that cannot go now is dropped, and its link sends it again.
+
+    The listener stays its owner's, and can serve the next job once this is closed.
+    """
 
     def __init__(self, listener: socket.socket | None, dialled: Mapping[int, Address]) -> None:
-        allow_many_files()
-        keep_freed_memory()
+        self.dialled = tuple(dialled)
+        self._cleanup = ExitStack()
+        self._cleanup.enter_context(room_for_files(2 * MAX_STRANGERS + 4 * len(dialled) + 64))
         self._context = zmq.Context()
+        self._cleanup.callback(self._context.destroy)
         self._context.set(zmq.MAX_SOCKETS, max(1024, 2 * len(dialled) + 16))
         self._poller = zmq.Poller()
-        self.resolvers = {neighbour: Resolver(address) for neighbour, address in dialled.items()}
+        self._resolvers = {neighbour: Resolver(address) for neighbour, address in dialled.items()}
+        for resolver in self._resolvers.values():
+            self._cleanup.callback(resolver.close)
         self._dealers: dict[int, _Socket] = {}
         self._neighbour_of: dict[_Socket, int] = {}
         self._targets: dict[int, Address] = {}
@@ -69,17 +65,17 @@ class Sockets:
     def to_dialled(self, neighbour: int, frame: bytes, body: Buffer = b"") -> None:
         try:
             dealer = self._dealers[neighbour]
-            _send(dealer, frame, _MORE if body else _DONT_WAIT)
+            dealer.send(frame, _MORE if body else _DONT_WAIT)
         except (zmq.Again, KeyError):
             return
         if body:
-            _send(dealer, body, _DONT_WAIT, False)
+            dealer.send(body, _DONT_WAIT, copy=False)
 
     def to_accepted(self, route: bytes, frame: bytes, body: Buffer = b"") -> None:
-        _send(self._router, route, _MORE)
-        _send(self._router, frame, _MORE if body else _DONT_WAIT)
+        self._router.send(route, _MORE)
+        self._router.send(frame, _MORE if body else _DONT_WAIT)
         if body:
-            _send(self._router, body, _DONT_WAIT, False)
+            self._router.send(body, _DONT_WAIT, copy=False)
 
     def redial(self, neighbour: int) -> None:
         if dealer := self._dealers.pop(neighbour, None):
@@ -87,6 +83,12 @@ class Sockets:
             del self._neighbour_of[dealer], self._targets[neighbour]
             dealer.close(linger=0)
         self._unanswered.setdefault(neighbour, 0.0)
+
+    def trouble_with(self, neighbour: int) -> str | None:
+        resolver = self._resolvers.get(neighbour)
+        if resolver and resolver.unknown_name:
+            return f"the host name {resolver.address.host} does not resolve"
+        return None
 
     def wait_on(self, neighbour: int, receiver: Receiver, now: float) -> None:
         """Take one frame from the socket that serves this neighbour, waiting at most a tick.
@@ -109,15 +111,9 @@ class Sockets:
                 self._take(source, receiver, _DONT_WAIT, now)
                 if not int(source.getsockopt(zmq.EVENTS)) & _READABLE:
                     break
-        if self._doorkeeper:
-            self._doorkeeper.tick(now)
 
     def close(self) -> None:
-        if self._doorkeeper:
-            self._doorkeeper.close()
-        for open_socket in (self._router, *self._dealers.values()):
-            open_socket.close()
-        self._context.term()
+        self._cleanup.close()
 
     def _take(self, source: _Socket, receiver: Receiver, flags: int, now: float) -> None:
         """Surplus parts on a trusted connection are taken for frames, and fail their tags."""
@@ -165,14 +161,16 @@ class Sockets:
     def _listen(self, listener: socket.socket) -> None:
         port = listener.getsockname()[1]
         self._doorkeeper = Doorkeeper(self._router, port)
-        listener.setblocking(False)
+        self._cleanup.callback(self._doorkeeper.close)
+        copy = listener.dup()  # ZeroMQ closes the one that it is given
+        copy.setblocking(False)
         self._router.setsockopt(zmq.PROBE_ROUTER, 1)
-        self._router.setsockopt(zmq.USE_FD, listener.detach())
+        self._router.setsockopt(zmq.USE_FD, copy.detach())
         self._router.bind(f"tcp://127.0.0.1:{port}")  # with USE_FD, the address is only a label
 
     def _dial_the_unanswered(self, now: float) -> None:
         for neighbour, next_lookup in list(self._unanswered.items()):
-            resolver = self.resolvers[neighbour]
+            resolver = self._resolvers[neighbour]
             if now >= next_lookup:
                 self._unanswered[neighbour] = now + _LOOKUP_SECONDS
                 resolver.look_again()

@@ -21,17 +21,16 @@ _ABORT_SECONDS = 1.0
 class Wires(Protocol):
     """Connections that may lose frames. A listener greets each new one with an empty frame."""
 
+    @property
+    def dialled(self) -> Collection[int]:
+        """The neighbours that this end calls. The others call it."""
+
     def to_dialled(self, neighbour: int, frame: bytes, body: Buffer = b"", /) -> None: ...
 
     def to_accepted(self, route: bytes, frame: bytes, body: Buffer = b"", /) -> None: ...
 
     def redial(self, neighbour: int) -> None:
         """Drop the connection to this neighbour, which may be half dead, and make a new one."""
-
-
-def dials(node: int, neighbour: int) -> bool:
-    """On each edge, the peer whose name sorts first dials the other."""
-    return node < neighbour
 
 
 class Switchboard:
@@ -70,7 +69,7 @@ class Switchboard:
                 credentials, self._name, link.card, partial(wires.to_dialled, neighbour)
             )
             for neighbour, link in self.links.items()
-            if dials(self.index, neighbour)
+            if neighbour in wires.dialled
         }
         self._dialled_at = dict.fromkeys(self._callers, now)
         self._reception = Reception(credentials, [link.card for link in self.links.values()])
@@ -243,6 +242,8 @@ class Switchboard:
         listener = self._roster.cards[first if first in self._callers else self.index]
         return NetworkError(
             f"{self._name} could not reach {names} within {self._timeout:g} s\n"
-            f"Check that every site has started, and that {listener.name} can be reached at "
-            f"{listener.address}. To wait longer, raise --timeout."
+            f"A site that has not started, or gave up before {self._name} came, cannot answer. "
+            "Start the job again at every site, with a longer --timeout if need be.\n"
+            f"If all were running at once, check that {listener.name} can be reached at "
+            f"{listener.address}."
         )

@@ -62,6 +62,9 @@ class Peer:
         self.board = self.program = self.awaited = self.outcome = None
         self.running = False
         self.ended_at = None
+        self.dialled = [
+            j for j in world.roster.graph.neighbours[index] if world.roster.dials(index, j)
+        ]
 
     def start(self):
         world = self.world

@@ -26,14 +26,14 @@ import os, re
 from pathlib import Path
 from peer.identity.keys import Key
 from peer.identity.roster import Roster
-from peer.link.tls import Contexts, Credentials
+from peer.link.tls import Credentials
 from peer.session import secret_bytes
 
-contexts, other = Contexts(), Roster.read(Path("network.toml")).cards[1]
+other = Roster.read(Path("network.toml")).cards[1]
 secret_bytes(2**20)
 for _ in range(4):
     if not os.fork():
-        tls = Credentials(Key.read(Path("a.key")), contexts).start(other, server_side=False)
+        tls = Credentials(Key.read(Path("a.key"))).start(other, server_side=False)
         hello = tls.shake(b"")
         key_share = re.search("(?:0024001d0020|004500170041)(.{64})", hello.hex())[1]
         print(hello[11:43].hex(), key_share, secret_bytes(2**20)[:32].hex(), flush=True)
@@ -54,7 +54,7 @@ sys.addaudithook(watch)
 """
 
 
-def test_peers_forked_with_one_tls_context_draw_different_secrets(tmp_path):
+def test_forked_peers_draw_different_secrets(tmp_path):
     make_network(tmp_path, topologies.ring("ab"))
     drawn = run_python(FIRST_FLIGHTS, cwd=tmp_path).stdout.split()
     assert len(set(drawn)) == len(drawn) == 12

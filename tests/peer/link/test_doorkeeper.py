@@ -39,10 +39,10 @@ class Door:
         return caller, self.router.recv_multipart(copy=False)[1].get(zmq.SRCFD)
 
     def patrol(self):
-        self.keeper.tick(time.monotonic() + 60)
+        time.sleep(0.1)  # several patrols
 
     def patrol_until_out(self, *callers):
-        wait_until(lambda: self.patrol() or all(map(is_shown_out, callers)), "them to be shown out")
+        wait_until(lambda: all(map(is_shown_out, callers)), "them to be shown out")
 
     def hears(self, caller):
         caller.sendall(zmtp_frame(b"still here"))
@@ -112,7 +112,7 @@ def test_a_stranger_is_shown_out_when_no_descriptor_is_left(door, monkeypatch):
 
 
 @on_linux
-def test_an_endless_message_is_cut_off_though_nobody_ticks(door):
+def test_an_endless_message_is_cut_off(door):
     flooder, _ = door.enter()
     with pytest.raises(ConnectionError):
         for _ in range(500):

@@ -12,7 +12,7 @@ from coordinator_free.protocols.node import Message
 from peer.identity.roster import Roster
 from peer.link import handshake, wire
 from peer.link.switchboard import Switchboard
-from peer.link.tls import Contexts, Credentials
+from peer.link.tls import Credentials
 from tests.support.networks import make_network
 
 TIMEOUT = 10.0
@@ -26,6 +26,8 @@ def sites(tmp_path_factory):
 class Wire:
     """Peer a dials peer b."""
 
+    dialled = (1,)
+
     def __init__(self, sites):
         roster, self.keys = sites
         self.roster = Roster.of(roster.cards[:2], ["ab"])
@@ -33,10 +35,10 @@ class Wire:
         self.queue, self.log = deque(), []
         self.a, self.b = self.board(self.keys[0]), self.board(self.keys[1])
 
-    def board(self, key, roster=None, timeout=TIMEOUT, contexts=None):
+    def board(self, key, roster=None, timeout=TIMEOUT, credentials=None):
         return Switchboard(
             roster or self.roster,
-            Credentials(key, contexts),
+            credentials or Credentials(key),
             self,
             timeout=timeout,
             seal_all=False,
@@ -108,9 +110,10 @@ def test_a_python_that_cannot_name_x25519_links_with_one_that_can(sites, older, 
 
 
 def test_a_listener_that_takes_only_p256_is_reached_at_the_next_try(sites):
-    link, contexts = Wire(sites), Contexts()
-    contexts.server.set_ecdh_curve("prime256v1")
-    link.b = link.board(link.keys[1], contexts=contexts)
+    link = Wire(sites)
+    credentials = Credentials(link.keys[1])
+    credentials._server.set_ecdh_curve("prime256v1")
+    link.b = link.board(link.keys[1], credentials=credentials)
     link.connect().wait(2)
     link.send(1, sealed=True)
     assert link.flow().heard == [[1]]
@@ -248,10 +251,9 @@ def test_one_neighbour_cannot_pass_for_another(sites):
 
 def test_a_dialler_accepts_only_the_pinned_one_of_the_certificates_that_it_trusts(sites):
     roster, keys = sites
-    contexts = Contexts()
-    for card in roster.cards:
-        contexts.trust(card)
-    client = Credentials(keys[0], contexts).start(roster.cards[1], server_side=False)
+    caller = Credentials(keys[0])
+    caller.start(roster.cards[2], server_side=False)  # so that its context trusts c too
+    client = caller.start(roster.cards[1], server_side=False)
     server = Credentials(keys[2]).start(roster.cards[0], server_side=True)
     with pytest.raises(handshake.WrongKeyError):
         client.shake(server.shake(client.shake(b"")))
@@ -274,6 +276,12 @@ def test_a_peer_that_restarts_fails_the_job(sites):
     link.connect()
     assert "lost a: it restarted" in str(link.b.failure)
     assert link.a.missing == [1]
+
+
+def test_a_site_that_comes_too_late_hears_that_the_others_may_have_given_up(sites):
+    late = Wire(sites).b
+    late.tick(TIMEOUT + 1)
+    assert "gave up before b came" in str(late.failure).splitlines()[1]
 
 
 def test_different_network_files_are_noticed(sites):
