@@ -5,31 +5,12 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
+from coordinator_free import options as declare
 from coordinator_free.errors import InputError
+from coordinator_free.options import Option, declared
 from coordinator_free.rows import LARGEST_VALUE, Column, name_key
-from coordinator_free.settings import (
-    SETTING_NAMES,
-    Settings,
-    flag,
-    require_choice,
-    require_number,
-    require_switch,
-)
-
-TASKS = ("average", "describe", "lstsq", "lasso", "logistic")
-METHODS = ("summaries", "direct")
-REGRESSIONS = ("lstsq", "lasso", "logistic")
-
-#: Options that only some tasks take.
-_TASKS_TAKING = {
-    "target": REGRESSIONS,
-    "no_intercept": REGRESSIONS,
-    "alpha": ("lasso",),
-    "method": ("lstsq", "lasso"),
-    "levels": ("describe", *REGRESSIONS),
-    "positive": REGRESSIONS,
-    "threshold": REGRESSIONS,
-}
+from coordinator_free.settings import SETTING_NAMES, Settings, check_options, flag
+from coordinator_free.tasks import TASKS, Task, find_task
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,18 +18,30 @@ class Job:
     """Each field is the job option of the same name."""
 
     task: str
-    target: str | None = None
-    features: tuple[str, ...] = ()
-    no_intercept: bool = False
-    alpha: float | None = None
-    method: str = "summaries"
-    #: Each categorical column's levels. A regression takes the first as its baseline.
-    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    #: The target counts as 1 where it is this level, or else where it is above `threshold`.
-    positive: str | None = None
-    threshold: float | None = None
-    min_rows_per_term: float = 2.0
-    min_level_count: int = 3
+    target: str | None = declare.name("COLUMN", "The column to predict.")
+    features: tuple[str, ...] = Option(
+        "names", "A,B", "The columns to use. [default: all numeric ones]"
+    ).field(default=())
+    no_intercept: bool = declare.switch("Fit without an intercept.")
+    alpha: float | None = declare.number(
+        "A", "LASSO's penalty, scaled as in scikit-learn.", 0, 1e300
+    )
+    method: str = declare.choice(
+        ("summaries", "direct"), "direct is the paper's form, and leaks. [default: summaries]"
+    )
+    levels: Mapping[str, tuple[str, ...]] = Option(
+        "levels", "COLUMN=A,B", "A categorical column, baseline first."
+    ).field(default_factory=dict)
+    positive: str | None = declare.name("LEVEL", "The target counts as 1 where it is this level.")
+    threshold: float | None = declare.number(
+        "T", "The target counts as 1 where it is above T.", -LARGEST_VALUE, LARGEST_VALUE
+    )
+    min_rows_per_term: float = declare.number(
+        "R", "Refuse fewer pooled rows. [default: 2]", 0, 1e9, 2.0
+    )
+    min_level_count: int = declare.number(
+        "K", "Refuse a rarer level. [default: 3]", 0, 1e9, 3, whole=True
+    )
     settings: Settings = field(default_factory=Settings)
 
     @classmethod
@@ -58,50 +51,44 @@ class Job:
             raise InputError(
                 f"there is no job option {unknown[0]!r}\nThe options are {', '.join(OPTION_NAMES)}."
             )
-        given = {name: value for name, value in options.items() if value is not None}
+        given = {name: _read(name, value) for name, value in options.items() if value is not None}
         settings = Settings(**{name: given.pop(name) for name in SETTING_NAMES if name in given})
-        given["features"] = text_list("features", given.get("features", ()))
-        levels = given.get("levels", {})
-        if not isinstance(levels, Mapping):
-            raise InputError('levels must map columns to lists\nWrite levels = {sex = ["f", "m"]}.')
-        given["levels"] = {name: text_list("levels", listed) for name, listed in levels.items()}
-        for name in ("target", "positive"):
-            if name in given:
-                if not isinstance(given[name], str | int | float):
-                    raise InputError(f"{flag(name)} cannot be {given[name]!r}\nGive one name.")
-                given[name] = text_list(name, [given[name]])[0]
         return cls(task=given.pop("task", ""), settings=settings, **given)
 
     def options(self) -> dict[str, Any]:
         """The options that differ from their defaults, in the form that `from_options` takes."""
-        flat = {name: getattr(self, name) for name in _JOB_NAMES}
-        flat |= {name: getattr(self.settings, name) for name in SETTING_NAMES}
-        return {name: value for name, value in flat.items() if value != _DEFAULTS[name]}
+        flat = vars(self) | vars(self.settings)
+        return {name: flat[name] for name in OPTION_NAMES if flat[name] != _DEFAULTS[name]}
+
+    @property
+    def spec(self) -> Task:
+        """The task's row in the table."""
+        return find_task(self.task)
 
     def __post_init__(self) -> None:
-        if self.task not in TASKS:
-            raise InputError(f"there is no task {self.task!r}\nUse one of: {', '.join(TASKS)}.")
-        require_choice("method", self.method, METHODS)
-        require_switch("no_intercept", self.no_intercept)
-        require_number("alpha", self.alpha, 0, 1e300)
-        require_number("threshold", self.threshold, -LARGEST_VALUE, LARGEST_VALUE)
-        require_number("min_rows_per_term", self.min_rows_per_term, 0, 1e9)
-        require_number("min_level_count", self.min_level_count, 0, 1e9, whole=True)
+        spec = self.spec
+        check_options(self)
         for name in self.options():
-            if self.task not in _TASKS_TAKING.get(name, TASKS):
+            takers = [task.name for task in TASKS.values() if name in task.options]
+            if takers and name not in spec.options:
                 raise InputError(
                     f"{flag(name)} has no meaning for {self.task}\n"
-                    f"Leave it out. It is for {', '.join(_TASKS_TAKING[name])}."
+                    f"Leave it out. It is for {', '.join(takers)}."
                 )
         if self.method == "direct" and self.settings.optimizer == "tree":
             raise InputError(
                 "--optimizer tree can only add numbers up, and --method direct needs an optimizer\n"
                 "Use --method summaries, or another optimizer."
             )
-        if self.task == "lasso" and not self.alpha:
-            raise InputError("lasso needs an --alpha above 0\nFor no penalty at all, use lstsq.")
-        if self.task in REGRESSIONS and self.target is None:
-            raise InputError(f"{self.task} needs a column to predict\nName it with --target.")
+        if "alpha" in spec.required and not self.alpha:
+            raise InputError(f"{self.task} needs an --alpha above 0\nFor no penalty, use lstsq.")
+        for name in spec.required:
+            if getattr(self, name) is None:
+                option = OPTIONS[name]
+                raise InputError(
+                    f"{self.task} needs {flag(name)}\n"
+                    f"Give {flag(name)} {option.metavar}. {option.help}"
+                )
         if self.positive is not None and self.threshold is not None:
             raise InputError("--positive and --threshold both define the target\nGive only one.")
         self._check_names()
@@ -149,21 +136,38 @@ class Job:
 
     def terms(self) -> dict[str, Any]:
         """What peers compare, beside their settings and columns, free of spelling and order."""
-        terms = {flag(name): getattr(self, name) for name in _JOB_NAMES if name != "features"}
-        for name in ("--target", "--positive"):
-            terms[name] = terms[name] and name_key(terms[name])
-        terms["--levels"] = {
-            name_key(column): list(map(name_key, levels)) for column, levels in self.levels.items()
-        }
-        return {"task": terms.pop("--task")} | terms
+        terms: dict[str, Any] = {"task": self.task}
+        for name, option in declared(self).items():
+            value = getattr(self, name)
+            if option.kind == "levels":
+                value = {name_key(key): list(map(name_key, value[key])) for key in value}
+            if option.kind != "names":
+                terms[flag(name)] = name_key(value) if value and option.kind == "name" else value
+        return terms
 
 
-_JOB_NAMES = tuple(item.name for item in fields(Job) if item.name != "settings")
-OPTION_NAMES = _JOB_NAMES + SETTING_NAMES
-_DEFAULTS: dict[str, Any] = {
-    **{item.name: item.default for item in (*fields(Job), *fields(Settings))},
-    "levels": {},
-}
+OPTIONS = declared(Job) | declared(Settings)
+OPTION_NAMES = ("task", *OPTIONS)
+_DEFAULTS: dict[str, Any] = {item.name: item.default for item in (*fields(Job), *fields(Settings))}
+_DEFAULTS["levels"] = {}
+
+
+def _read(name: str, value: object) -> Any:
+    """Names may come as numbers, and lists of them as one line of CSV."""
+    match name in OPTIONS and OPTIONS[name].kind:
+        case "name":
+            if not isinstance(value, str | int | float):
+                raise InputError(f"{flag(name)} cannot be {value!r}\nGive one name.")
+            return text_list(name, [value])[0]
+        case "names":
+            return text_list(name, value)
+        case "levels":
+            if not isinstance(value, Mapping):
+                raise InputError(
+                    'levels must map columns to lists\nWrite levels = {sex = ["f", "m"]}.'
+                )
+            return {column: text_list(name, listed) for column, listed in value.items()}
+    return value
 
 
 def text_list(option: str, value: object) -> tuple[str, ...]:

@@ -1,8 +1,9 @@
 """How a network solves, whatever the task. Every site must use the same settings."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
+from coordinator_free import options
 from coordinator_free.errors import InputError
 
 OPTIMIZERS = ("pdmm", "admm", "dual-ascent", "tree")
@@ -14,26 +15,26 @@ DEFAULT_LEAK_BITS = 1e-6
 class Settings:
     """Each field is the job option of the same name. None means that it is chosen for you."""
 
-    optimizer: str = "pdmm"
-    schedule: str = "sync"
-    leak_bits: float | None = None
-    noise_variance: float | None = None
-    penalty: float | None = None
-    theta: float | None = None
-    tolerance: float | None = None
-    max_rounds: int | None = None
-    encrypt_all: bool = False
+    optimizer: str = options.choice(OPTIMIZERS, "tree is fastest, for sums only. [default: pdmm]")
+    schedule: str = options.choice(SCHEDULES, "async is the paper's Algorithm 1. [default: sync]")
+    leak_bits: float | None = options.number("B", "The privacy level. [default: 1e-6]", 1e-15, 32)
+    noise_variance: float | None = options.number(
+        "V", "Absolute noise instead. 0 is not private.", 0, 1e200
+    )
+    penalty: float | None = options.number(
+        "C", "The penalty, or dual ascent's step. [default: auto]", 1e-12, 1e12
+    )
+    theta: float | None = options.number("T", "PDMM's averaging weight. [default: auto]", 0, 0.999)
+    tolerance: float | None = options.number(
+        "T", "Relative to the data's size. [default: 1e-12]", 1e-16, 0.1
+    )
+    max_rounds: int | None = options.number(
+        "K", "The limit for each solve. [default: auto]", 1, 1e9, whole=True
+    )
+    encrypt_all: bool = options.switch("Seal the x frames too, which hides the result.")
 
     def __post_init__(self) -> None:
-        require_choice("optimizer", self.optimizer, OPTIMIZERS)
-        require_choice("schedule", self.schedule, SCHEDULES)
-        require_number("leak_bits", self.leak_bits, 1e-15, 32)
-        require_number("noise_variance", self.noise_variance, 0, 1e200)
-        require_number("penalty", self.penalty, 1e-12, 1e12)
-        require_number("theta", self.theta, 0, 0.999)
-        require_number("tolerance", self.tolerance, 1e-16, 0.1)
-        require_number("max_rounds", self.max_rounds, 1, 1e9, whole=True)
-        require_switch("encrypt_all", self.encrypt_all)
+        check_options(self)
         if self.leak_bits is not None and self.noise_variance is not None:
             raise InputError(
                 "--leak-bits and --noise-variance both set the noise\nGive only one of them."
@@ -57,21 +58,25 @@ class Settings:
                     )
 
 
-SETTING_NAMES = tuple(item.name for item in fields(Settings))
+SETTING_NAMES = tuple(options.declared(Settings))
 
 
 def flag(field: str) -> str:
     return "--" + field.replace("_", "-")
 
 
-def require_choice(field: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{flag(field)} cannot be {value!r}\nUse one of: {', '.join(choices)}.")
-
-
-def require_switch(field: str, value: object) -> None:
-    if not isinstance(value, bool):
-        raise InputError(f"{field} cannot be {value!r}\nUse true or false.")
+def check_options(holder: object) -> None:
+    """Refuse any value that its declaration does not allow."""
+    for name, option in options.declared(holder).items():
+        value, allowed = getattr(holder, name), option.allowed
+        if option.kind == "choice" and value not in allowed:
+            raise InputError(f"{flag(name)} cannot be {value!r}\nUse one of: {', '.join(allowed)}.")
+        if option.kind == "switch" and not isinstance(value, bool):
+            raise InputError(f"{name} cannot be {value!r}\nUse true or false.")
+        if option.kind == "text" and not isinstance(value, str | None):
+            raise InputError(f"{flag(name)} cannot be {value!r}\nGive it as text.")
+        if option.kind in ("number", "whole"):
+            require_number(name, value, *allowed, whole=option.kind == "whole")
 
 
 def require_seconds(field: str, value: object) -> None:

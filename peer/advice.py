@@ -4,7 +4,6 @@ import math
 import os
 
 from coordinator_free.analyses.result import Result
-from coordinator_free.analyses.warnings import DIRECT_WARNING
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.job import Job
 from peer.identity.keys import Key
@@ -12,6 +11,11 @@ from peer.text import listing
 
 #: Noise that leaks more than this a value is too weak to be called private.
 _WEAK_BITS = 0.01
+_DIRECT = (
+    "--method direct gives away each site's XᵀX (its features' means and covariances, and a lone "
+    "row up to its sign) to anyone who sees its messages. Only Xᵀy stays masked. "
+    "--method summaries hides both."
+)
 _NO_NOISE = (
     "--noise-variance 0 turns privacy off: anyone who sees the traffic can work out every "
     "site's input"
@@ -45,7 +49,7 @@ def key_warnings(key: Key) -> list[str]:
 
 
 def job_warnings(job: Job) -> list[str]:
-    warnings = [DIRECT_WARNING] if job.method == "direct" else []
+    warnings = [_DIRECT] if job.method == "direct" else []
     return warnings + ([_NO_NOISE] if job.settings.noise_variance == 0 else [])
 
 

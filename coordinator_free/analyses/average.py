@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from coordinator_free.analyses import display
 from coordinator_free.analyses.blocks import blocks
+from coordinator_free.analyses.generated import Generated, named_tables
 from coordinator_free.analyses.guards import chosen, listed, require_rows
 from coordinator_free.analyses.public import named, named_counts
 from coordinator_free.analyses.result import Result
-from coordinator_free.arrays import Vector
+from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import InputError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
@@ -18,9 +20,53 @@ from coordinator_free.rows import LARGEST_VALUE, Rows
 
 #: A value within this many error bounds of zero keeps fewer than two digits.
 _DROWNED = 100
+_ARRAY_VALUES_SHOWN = 8
 
 
-def average_array(network: Network, data: NDArray[Any], tell: Callable[[str], None]) -> Result:
+class Means(Result):
+    count: dict[str, int] | None = None
+    missing: dict[str, int] | None = None
+
+    def table(self) -> display.Table:
+        columns = {name: getattr(self, name) for name in ("count", "missing", "error_bound")}
+        return display.table("column", {"mean": self.result, **columns})
+
+    def sections(self) -> list[display.Section]:
+        return [self._means()]
+
+    def _means(self) -> list[list[str]]:
+        count, missing = self.count or {}, self.missing or {}
+        rows = [["column", "mean", "count", "missing"]]
+        for name, mean in self._estimates().items():
+            rows.append([name, mean, f"{count.get(name, 0):,}", f"{missing.get(name, 0):,}"])
+        return rows
+
+
+class ArrayMean(Result):
+    shape: tuple[int, ...] | None = None
+    array_error_bound: float | None = None
+
+    def _size(self) -> str:
+        return " x ".join(map(str, self.shape or ())) or "scalar"
+
+    def table(self) -> display.Table:
+        return ["shape", "error_bound"], [[self._size(), self.array_error_bound]]
+
+    def sections(self) -> list[display.Section]:
+        error = self.array_error_bound or 0.0
+        lines = [f"mean of arrays of shape {self._size()}, each value within {error:.1e}"]
+        if self.array is not None:
+            shown = [display.within(mean, error) for mean in self.array.flat[:_ARRAY_VALUES_SHOWN]]
+            lines.append("  ".join(shown + ["..."] * (self.array.size > len(shown))))
+        return ["\n".join(lines)]
+
+
+RESULTS = (Means, ArrayMean)
+
+
+def analyse_array(
+    network: Network, job: Job, data: NDArray[Any], tell: Callable[[str], None]
+) -> Result:
     values = np.asarray(data, dtype=float)
     largest = max(values.max(initial=0.0), -values.min(initial=0.0))
     if not largest <= LARGEST_VALUE:
@@ -38,10 +84,10 @@ def average_array(network: Network, data: NDArray[Any], tell: Callable[[str], No
             f"to {error:.1e}. Bring the array's parts to a like size, or average them apart."
         )
     mean = (total.value / network.size).reshape(values.shape)
-    return Result(task="average", array=mean, shape=mean.shape, array_error_bound=error)
+    return ArrayMean(task=job.task, array=mean, shape=mean.shape, array_error_bound=error)
 
 
-def average_table(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
+def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
     names = [column.name for column in data.columns]
     own_rows = 0
     present, sums, sizes = np.zeros((3, len(names)))
@@ -60,8 +106,8 @@ def average_table(network: Network, job: Job, data: Rows, tell: Callable[[str], 
     warnings = require_values(job, names, counts, terms=1)
     total = network.total(sums, "column sums", bounds[1:])
     divisor = np.where(counts > 0, counts, np.nan)
-    return Result(
-        task="average",
+    return Means(
+        task=job.task,
         result=named(names, total.value / divisor),
         error_bound=named(names, total.error / divisor),
         rows=int(rows),
@@ -69,6 +115,14 @@ def average_table(network: Network, job: Job, data: Rows, tell: Callable[[str], 
         missing=named_counts(names, rows - counts),
         warnings=warnings,
     )
+
+
+def generate(peers: int, rng: np.random.Generator) -> Generated:
+    return named_tables(rng.standard_normal((peers, 1, 10)))
+
+
+def pooled_answer(job: Job, names: Sequence[str], pooled: Matrix) -> dict[str, float]:
+    return named(names, pooled.mean(axis=0))
 
 
 def tell_missing(tell: Callable[[str], None], names: Sequence[str], missing: Vector) -> None:

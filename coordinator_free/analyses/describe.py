@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator_free.analyses import guards
+from coordinator_free.analyses import average, guards
 from coordinator_free.analyses.average import require_values, tell_missing
 from coordinator_free.analyses.blocks import blocks
+from coordinator_free.analyses.description import Description
 from coordinator_free.analyses.display import trusted_digits
+from coordinator_free.analyses.generated import Generated, named_tables
 from coordinator_free.analyses.gram import wanted_error
 from coordinator_free.analyses.moments import Moments
 from coordinator_free.analyses.public import named, named_counts, split, symmetric, upper
@@ -21,6 +23,8 @@ from coordinator_free.network import Network
 from coordinator_free.protocols.purpose import Purpose
 from coordinator_free.rows import Rows
 
+RESULTS = (Description,)
+pooled_answer = average.pooled_answer
 #: A mean and a standard deviation.
 _TERMS_PER_COLUMN = 2
 _MOST_PASSES = 4
@@ -36,7 +40,11 @@ class _Pooled(NamedTuple):
     covariation: Matrix
 
 
-def describe(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
+def generate(peers: int, rng: np.random.Generator) -> Generated:
+    return named_tables(rng.standard_normal((peers, 20, 5)))
+
+
+def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
     names = [column.name for column in data.columns]
     numeric = np.array([column.levels is None for column in data.columns])
     levels = {at: column.levels for at, column in enumerate(data.columns) if column.levels}
@@ -65,8 +73,8 @@ def describe(network: Network, job: Job, data: Rows, tell: Callable[[str], None]
         by_level[names[at]] = named_counts(listed, tally)
     guards.require_squarable(measured, bounds[1:])
 
-    result = Result(
-        task="describe",
+    result = Description(
+        task=job.task,
         result={},
         std={},
         rows=int(rows),
@@ -165,7 +173,9 @@ def _pool_about(
     )
 
 
-def _with_statistics(result: Result, names: list[str], pairs: Matrix, pooled: _Pooled) -> Result:
+def _with_statistics(
+    result: Description, names: list[str], pairs: Matrix, pooled: _Pooled
+) -> Result:
     """Only elementwise arithmetic on agreed numbers, which gives every machine the same bits."""
     counts = np.diag(pairs)
     varies = (pooled.variation > 100 * pooled.variation_error) & (pairs > 1)

@@ -38,14 +38,14 @@ class Scan(NamedTuple):
 class Design:
     """Features are the numeric columns, and an indicator for each level but the baseline."""
 
-    def __init__(self, job: Job, data: Rows) -> None:
+    def __init__(self, job: Job, data: Rows, *, needs_classes: bool = False) -> None:
         *columns, target = data.columns
         self._data = data
         self._threshold = job.threshold
-        self._needs_classes = job.task == "logistic"
+        self.needs_classes = needs_classes
         self.intercept = not job.no_intercept
         self.target = target.name
-        self.binary = self._needs_classes or job.threshold is not None or job.positive is not None
+        self.binary = needs_classes or job.threshold is not None or job.positive is not None
         self.features: list[str] = []
         #: For each categorical column: its baseline's name, and the places of its other levels.
         self.baselines: dict[str, slice] = {}
@@ -97,7 +97,7 @@ class Design:
             values[:, categorical] = values[:, categorical] == self._levels[categorical]
             if self._threshold is not None:
                 values[:, -1] = values[:, -1] > self._threshold
-            elif self._needs_classes and ((values[:, -1] != 0) & (values[:, -1] != 1)).any():
+            elif self.needs_classes and ((values[:, -1] != 0) & (values[:, -1] != 1)).any():
                 raise InputError(
                     f"the target {self.target!r} has values other than 0 and 1\n"
                     "Say which count as 1, with --threshold NUMBER or --positive LEVEL."

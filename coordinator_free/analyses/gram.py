@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from coordinator_free.analyses.first_pass import FirstPass
 from coordinator_free.analyses.public import symmetric, upper
-from coordinator_free.analyses.survey import Survey
 from coordinator_free.arrays import EPSILON, Matrix, Vector
 from coordinator_free.network import Network
 from coordinator_free.protocols.purpose import Purpose
@@ -47,9 +47,9 @@ def wanted_error(network: Network) -> float:
     return min(max(_WANTED_ERROR, 1e3 * (network.settings.tolerance or 0.0)), 1e-3)
 
 
-def pooled_gram(network: Network, survey: Survey) -> Gram:
-    size, roots = len(survey.bounds), np.sqrt(survey.bounds)
-    own = upper(survey.factor.T @ survey.factor)
+def pooled_gram(network: Network, first: FirstPass) -> Gram:
+    size, roots = len(first.bounds), np.sqrt(first.bounds)
+    own = upper(first.factor.T @ first.factor)
     bounds = upper(np.outer(roots, roots))
     total = network.total(own, "cross products", bounds, purpose=Purpose.MOMENTS)
     scales = 1 / np.where(roots > 0, roots, 1.0)
@@ -57,13 +57,13 @@ def pooled_gram(network: Network, survey: Survey) -> Gram:
     return Gram(np.diag(scales), value, error)
 
 
-def refined_gram(network: Network, survey: Survey, basis: Matrix, sharp: bool = False) -> Gram:
+def refined_gram(network: Network, first: FirstPass, basis: Matrix, sharp: bool = False) -> Gram:
     """Sum again in a basis whose pooled columns are no longer than 1.
 
     If the last column is the residual, its products with the others are small. `sharp` agrees on
     how small, which buys digits for coefficients near zero.
     """
-    whitened = survey.factor @ basis
+    whitened = first.factor @ basis
     own = whitened.T @ whitened
     bounds = np.ones_like(own)
     if sharp:
@@ -111,20 +111,20 @@ class Sizes(NamedTuple):
         return self.spread <= 50 * self.worst_rounding
 
 
-def column_sizes(survey: Survey, squares: Vector, sums: Vector, error: Vector) -> Sizes:
+def column_sizes(first: FirstPass, squares: Vector, sums: Vector, error: Vector) -> Sizes:
     """From each centred column's pooled sum of squares and sum, and the error of the first."""
     centred = np.sqrt(np.maximum(squares, 0.0))
     spread = centred
-    if survey.design.intercept:
-        about_mean = squares - sums * sums / survey.rows
+    if first.design.intercept:
+        about_mean = squares - sums * sums / first.rows
         spread = np.sqrt(np.where(about_mean > 4 * error, about_mean, 0.0))
         spread[0] = centred[0]
-    offsets = np.abs(survey.offsets)
-    worst = EPSILON * (8 * centred + offsets * np.sqrt(survey.rows) / 2)
+    offsets = np.abs(first.offsets)
+    worst = EPSILON * (8 * centred + offsets * np.sqrt(first.rows) / 2)
     return Sizes(centred, spread, worst, EPSILON * (centred + offsets / 2))
 
 
-def sizes_from(survey: Survey, first: Gram) -> Sizes:
-    roots = 1 / np.diag(first.basis)
-    squares, error = np.diag(first.value) * roots * roots, np.diag(first.error) * roots * roots
-    return column_sizes(survey, squares, first.value[0] * roots * roots[0], error)
+def sizes_from(first: FirstPass, gram: Gram) -> Sizes:
+    roots = 1 / np.diag(gram.basis)
+    squares, error = np.diag(gram.value) * roots * roots, np.diag(gram.error) * roots * roots
+    return column_sizes(first, squares, gram.value[0] * roots * roots[0], error)

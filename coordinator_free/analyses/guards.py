@@ -25,7 +25,7 @@ def listed(names: Sequence[str]) -> str:
 
 def require_few_terms(job: Job, terms: int) -> None:
     if terms > MOST_TERMS:
-        other = ", or use --method direct" if job.task in ("lstsq", "lasso") else ""
+        other = ", or use --method direct" if "method" in job.spec.options else ""
         raise JobError(
             f"this job has {terms:,} terms, and summaries take at most {MOST_TERMS:,}\n"
             f"Name fewer columns with --features{other}."

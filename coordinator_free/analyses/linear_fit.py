@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coordinator_free.analyses.display import trusted_digits
+from coordinator_free.analyses.first_pass import FirstPass
 from coordinator_free.analyses.gram import (
     Gram,
     Sizes,
@@ -18,7 +19,6 @@ from coordinator_free.analyses.gram import (
 )
 from coordinator_free.analyses.guards import chosen, listed
 from coordinator_free.analyses.public import agreed, speaks_for_all
-from coordinator_free.analyses.survey import Survey
 from coordinator_free.arrays import EPSILON, Matrix, Vector
 from coordinator_free.errors import JobError
 from coordinator_free.network import DEFAULT_TOLERANCE, Network
@@ -56,20 +56,20 @@ class Fit(NamedTuple):
     settled: float
 
 
-def fit_linear(network: Network, survey: Survey, *, precise: bool = True) -> tuple[Fit, Sizes]:
+def fit_linear(network: Network, first: FirstPass, *, precise: bool = True) -> tuple[Fit, Sizes]:
     """Without `precise`, stop as soon as the terms are known not to be collinear."""
-    gram = pooled_gram(network, survey)
-    sizes = sizes_from(survey, gram)
-    refuse_constant(survey, sizes)
+    gram = pooled_gram(network, first)
+    sizes = sizes_from(first, gram)
+    refuse_constant(first, sizes)
     wanted, sharp = wanted_error(network), False
     for _ in range(_MOST_PASSES):
-        own = _solve(survey, gram, sizes) if speaks_for_all(network) else _blank(len(gram.value))
+        own = _solve(first, gram, sizes) if speaks_for_all(network) else _blank(len(gram.value))
         fit = Fit(*agreed(network, *own))
         if (dependent := np.flatnonzero(fit.fragility > _LOST_IN_ROUNDING)).size:
             shares = fit.basis[:-1, dependent[0]] * sizes.centred[:-1]
-            raise collinear(survey.design.terms, shares, 1e-5)
+            raise collinear(first.design.terms, shares, 1e-5)
         # A coefficient far inside its standard error is held to a share of that instead.
-        small = 0.01 * fit.unit_errors * fit.residual / np.sqrt(survey.rows)
+        small = 0.01 * fit.unit_errors * fit.residual / np.sqrt(first.rows)
         allowed = wanted * np.maximum(np.abs(fit.coefficients), small)
         allowed = np.maximum(allowed, fit.rounding_error)
         spread_done = fit.spread_sum_error <= max(wanted, fit.spread_rounding_error)
@@ -79,7 +79,7 @@ def fit_linear(network: Network, survey: Survey, *, precise: bool = True) -> tup
             break
         blunt_error = network.size * DEFAULT_TOLERANCE * fit.residual * fit.unit_errors
         sharp = bool(fit.settled and (whitened or (blunt_error > allowed).any()))
-        gram = refined_gram(network, survey, fit.basis, sharp)
+        gram = refined_gram(network, first, fit.basis, sharp)
     if not fit.settled:
         raise _too_ill_conditioned()
     return fit, sizes
@@ -97,7 +97,7 @@ def _blank(size: int) -> Fit:
     return Fit(np.zeros((size, size)), each, each, each, 0.0, each, each, 0.0, 0.0, each, 0.0)
 
 
-def _solve(survey: Survey, gram: Gram, sizes: Sizes) -> Fit:
+def _solve(first: FirstPass, gram: Gram, sizes: Sizes) -> Fit:
     inverse, settled = whitener(gram.value[:-1, :-1], gram.error[:-1, :-1])
     terms_basis = gram.basis[:-1, :-1] @ inverse
     # `weights` combines the summed columns into the residual, and `combination` those of A.
@@ -113,11 +113,11 @@ def _solve(survey: Survey, gram: Gram, sizes: Sizes) -> Fit:
     basis[:-1, :-1], basis[:, -1] = terms_basis, combination / max(longest, negligible)
 
     # With these rows L, the covariance of the user's coefficients is σ²LLᵀ.
-    rows = survey.uncentred(terms_basis)
+    rows = first.uncentred(terms_basis)
     unit_errors = lengths(rows)
-    coefficients = survey.uncentred(-combination[:-1, None])[:, 0]
-    if survey.design.intercept:
-        coefficients[0] += survey.centre[-1]
+    coefficients = first.uncentred(-combination[:-1, None])[:, 0]
+    if first.design.intercept:
+        coefficients[0] += first.centre[-1]
     sensitivity = rows @ inverse.T
     shares = np.square(sensitivity / unit_errors[:, None])
     variance_error = np.sqrt(((shares @ np.square(gram.error[:-1, :-1])) * shares).sum(axis=1))
@@ -144,8 +144,8 @@ def _solve(survey: Survey, gram: Gram, sizes: Sizes) -> Fit:
     )
 
 
-def refuse_constant(survey: Survey, sizes: Sizes, *, features_too: bool = True) -> None:
-    design = survey.design
+def refuse_constant(first: FirstPass, sizes: Sizes, *, features_too: bool = True) -> None:
+    design = first.design
     how = "the same" if design.intercept else "zero"
     if sizes.constant[-1]:
         raise JobError(

@@ -1,153 +1,86 @@
-"""Logistic regression by Newton steps over private sums."""
+"""Logistic regression."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from coordinator_free.analyses.coefficients import Coefficients
+from coordinator_free.analyses.design import Design
 from coordinator_free.analyses.display import trusted_digits
-from coordinator_free.analyses.gram import Sizes, lengths, wanted_error, whitener
-from coordinator_free.analyses.guards import chosen, listed
-from coordinator_free.analyses.linear_fit import fit_linear, judge_digits
-from coordinator_free.analyses.public import agreed, from_one_peer, named, split, symmetric, upper
+from coordinator_free.analyses.first_pass import first_pass
+from coordinator_free.analyses.generated import Generated, named_tables, regression
+from coordinator_free.analyses.gram import lengths
+from coordinator_free.analyses.linear_fit import judge_digits
+from coordinator_free.analyses.newton import maximise
+from coordinator_free.analyses.public import agreed, from_one_peer, named
 from coordinator_free.analyses.result import Result
-from coordinator_free.analyses.survey import Survey
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import NotConvergedError
+from coordinator_free.job import Job
 from coordinator_free.network import Network
-from coordinator_free.protocols.purpose import Purpose
+from coordinator_free.rows import Rows
 
-_MOST_STEPS = 80
 #: The 97.5th percentile of the normal distribution.
 _NORMAL_QUANTILE = 1.959963984540054
-#: 2 ln 2, the deviance of a row at even odds. One row on the wrong side costs at least this.
-_EVEN_ODDS = 1.3862943611198906
-#: Near a true optimum Newton's decrement squares at each step. Under separation it only shrinks
-#: by a constant factor, and this many such steps down to this size are taken as proof.
-_CREEPING_STEPS = 3
-_CREEPING_DECREMENT = 1e-4
 
 
-class _Newton(NamedTuple):
-    """The state of the fit at one point, for the centred terms."""
+class Binomial:
+    variance = 0.25
+    deviance = 1.3862943611198906  # 2 ln 2
 
-    deviance: float
-    deviance_error: float
-    step: Vector
-    #: The step's length in standard errors, and how much of that could be the sums' error.
-    decrement: float
-    decrement_error: float
-    #: B with BBᵀ = the inverse of the curvature, and the relative error of that.
-    basis: Matrix
-    curvature_error: float
-
-
-def logistic(network: Network, survey: Survey) -> Result:
-    fit, sizes = fit_linear(network, survey, precise=False)
-    basis, tight = fit.basis[:-1, :-1], False
-    rounding = fit.spread_rounding_error
-    # At zero every weight is ¼, so the first step is a multiple of least squares.
-    point, step = np.zeros(len(basis)), 4 * fit.centred_coefficients
-    deviance, decrements = _EVEN_ODDS * survey.rows, []
-    for _ in range(_MOST_STEPS):
-        newton = _evaluate(network, survey, point + step, basis, tight)
-        if newton.deviance > deviance * (1 + 10 * rounding) + 4 * newton.deviance_error:
-            step = step / 2
-            continue
-        point, step, deviance = point + step, newton.step, newton.deviance
-        if deviance + newton.deviance_error < _EVEN_ODDS:
-            raise _separated(survey, sizes, point, "all")
-        decrements.append(newton.decrement)
-        recent = np.array(decrements[-1 - _CREEPING_STEPS :])
-        creeping = len(recent) > _CREEPING_STEPS and (recent[1:] > 0.3 * recent[:-1]).all()
-        if creeping and newton.decrement < _CREEPING_DECREMENT:
-            raise _separated(survey, sizes, step, "some")
-        floor = 3 * (newton.decrement_error + rounding * np.sqrt(survey.rows))
-        if newton.decrement <= max(wanted_error(network), floor) and not creeping:
-            return _table(network, survey, point + step, newton, rounding)
-        # Weights near zero leave the curvature far below its public bound, which costs digits.
-        tight = tight or newton.curvature_error > wanted_error(network)
-        if tight:
-            basis = newton.basis
-    raise NotConvergedError(
-        f"the logistic regression has not converged in {_MOST_STEPS} Newton steps, which points "
-        "to separation or to extreme outliers\nLeave out or rescale such columns."
-    )
-
-
-def _own_sums(survey: Survey, point: Vector, basis: Matrix) -> tuple[Matrix, Vector, float]:
-    """This site's curvature and gradient of the log-likelihood in `basis`, and its deviance."""
-    curvature, gradient, deviance = np.zeros_like(basis), np.zeros(len(basis)), 0.0
-    for values, _ in survey.design.blocks():
-        terms, sides = values[:, :-1] - survey.centre[:-1], 2 * values[:, -1] - 1
-        if survey.design.intercept:
-            terms = np.column_stack((np.ones(len(terms)), terms))
-        margins = sides * (terms @ point)
+    def at(self, linear: Vector, target: Vector) -> tuple[Vector, Vector, Vector]:
+        sides = 2 * target - 1
+        margins = sides * linear
         # Working from the odds of the less likely outcome loses nothing in the tails.
         odds = np.exp(-np.abs(margins))
-        deviance += 2 * float(np.sum(np.log1p(odds) + np.maximum(-margins, 0.0)))
-        whitened = terms @ basis
-        gradient += (sides * np.where(margins > 0, odds, 1.0) / (1 + odds)) @ whitened
-        whitened *= (np.sqrt(odds) / (1 + odds))[:, None]
-        curvature += whitened.T @ whitened
-    return curvature, gradient, deviance
+        residuals = sides * np.where(margins > 0, odds, 1.0) / (1 + odds)
+        return 2 * (np.log1p(odds) + np.maximum(-margins, 0.0)), residuals, odds / (1 + odds) ** 2
 
 
-def _evaluate(
-    network: Network, survey: Survey, point: Vector, basis: Matrix, tight: bool
-) -> _Newton:
-    """Unless `tight`, the basis makes the pooled terms orthonormal, which bounds every sum."""
-    curvature, gradient, deviance = _own_sums(survey, point, basis)
-    limits = np.array([0.25, np.sqrt(survey.rows)])
-    if tight:
-        own = curvature.diagonal().max(), np.abs(gradient).max()
-        limits = network.bounds(own, "scale of Newton step")
-    # Any deviance above the first is rejected, so its size need not show.
-    ceiling = 2 * _EVEN_ODDS * survey.rows
-    parts = [upper(curvature), gradient, np.array([min(deviance, ceiling)])]
-    counts = [len(part) for part in parts]
-    bounds = np.repeat([*limits, ceiling], counts)
-    total = network.total(
-        np.concatenate(parts), "Newton step", bounds, purpose=Purpose.NEWTON_STEP, auxiliary=tight
-    )
-    (entries, gradient, deviances), errors = (split(part, counts) for part in total)
+class LogisticFit(Coefficients):
+    RATIO = "odds_ratio"
+    STATISTICS = (("deviance", "deviance"), ("null_deviance", "null deviance"), ("aic", "AIC"))
 
-    error = symmetric(errors[0], len(basis))
-    inverse, settled = whitener(symmetric(entries, len(basis)), error)
-    whitened, basis = gradient @ inverse, basis @ inverse
-    amplification = float(np.square(inverse).sum(axis=0).max())
-    newton = _Newton(
-        deviances[0],
-        errors[2][0],
-        basis @ whitened,
-        float(np.linalg.norm(whitened)),
-        float(np.linalg.norm(errors[1][:, None] * inverse)),
-        basis,
-        amplification * float(error.max()) if settled else 1.0,
-    )
-    return _Newton(*agreed(network, *newton))
+    odds_ratio: dict[str, float] | None = None
+    odds_ratio_ci_low: dict[str, float] | None = None
+    odds_ratio_ci_high: dict[str, float] | None = None
+    deviance: float | None = None
+    null_deviance: float | None = None
+    aic: float | None = None
 
 
-def _separated(survey: Survey, sizes: Sizes, direction: Vector, rows: str) -> NotConvergedError:
-    design = survey.design
-    effects = np.abs(direction * sizes.spread[:-1])[int(design.intercept) :]
-    culprits = listed(chosen(design.features, effects >= 0.1 * effects.max()))
-    return NotConvergedError(
-        f"separation: in {rows} rows {design.target!r} is predicted perfectly by {culprits}, so "
-        "the coefficients grow without end\n"
-        "Leave out a column that gives the target away, or merge a level that has only one outcome."
-    )
+RESULTS = (LogisticFit,)
 
 
-def _table(
-    network: Network, survey: Survey, point: Vector, newton: _Newton, rounding: float
-) -> Result:
-    terms, rows, positives = survey.design.terms, survey.rows, survey.positives or 0
+def generate(peers: int, rng: np.random.Generator) -> Generated:
+    features = rng.standard_normal((peers, 100, 4))
+    signal = features @ rng.uniform(-1, 1, 4)
+    return named_tables(features, (signal + rng.logistic(size=signal.shape) > 0).astype(float))
+
+
+def pooled_answer(job: Job, names: Sequence[str], pooled: Matrix) -> dict[str, float]:
+    terms, matrix, target = regression(job, names, pooled)
+    answer = np.zeros(len(terms))
+    for _ in range(50):
+        chance = (1 + np.tanh(matrix @ answer / 2)) / 2
+        hessian = (matrix.T * (chance * (1 - chance))) @ matrix
+        step = np.linalg.lstsq(hessian, (target - chance) @ matrix)[0]
+        answer += step
+        if np.abs(step).max() < 1e-10:
+            return named(terms, answer)
+    raise NotConvergedError("the pooled logistic regression has no finite answer\nAdd peers.")
+
+
+def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
+    first = first_pass(network, job, Design(job, data, needs_classes=True), tell)
+    point, newton, rounding = maximise(network, first, Binomial())
+    terms, rows, positives = first.design.terms, first.rows, first.positives or 0
     coefficients, std_error = agreed(
-        network, survey.uncentred(point[:, None])[:, 0], lengths(survey.uncentred(newton.basis))
+        network, first.uncentred(point[:, None])[:, 0], lengths(first.uncentred(newton.basis))
     )
-    spread_error = newton.curvature_error + newton.decrement + rounding
-    # The last step is taken too, so the coefficients are far better than the curvature.
+    spread_error = newton.hessian_error + newton.decrement + rounding
+    # The last step is taken too, so the coefficients are far better than the Hessian.
     left = newton.decrement_error + newton.decrement * spread_error + rounding * np.sqrt(rows)
     error = left * std_error
     z_value, margin = coefficients / std_error, _NORMAL_QUANTILE * std_error
@@ -163,8 +96,8 @@ def _table(
     found = from_one_peer(network, 1 + 4 * len(terms), transcendental)
     p_value, odds, odds_low, odds_high = (named(terms, row) for row in found[1:].reshape(4, -1))
     worst = (error / np.maximum(np.abs(coefficients), std_error)).max()
-    return Result(
-        task="logistic",
+    return LogisticFit(
+        task=job.task,
         result=named(terms, coefficients),
         error_bound=named(terms, error),
         spread_digits=trusted_digits(spread_error),

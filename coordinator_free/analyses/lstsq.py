@@ -1,23 +1,60 @@
 """The regression table of least squares, from pooled summaries."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from coordinator_free.analyses.coefficients import Coefficients
+from coordinator_free.analyses.design import Design
+from coordinator_free.analyses.direct import direct
 from coordinator_free.analyses.display import trusted_digits
+from coordinator_free.analyses.first_pass import first_pass
+from coordinator_free.analyses.generated import Generated, named_tables, regression
 from coordinator_free.analyses.linear_fit import fit_linear, judge_digits
 from coordinator_free.analyses.public import from_one_peer, named
 from coordinator_free.analyses.result import Result
-from coordinator_free.analyses.survey import Survey
-from coordinator_free.arrays import Vector
+from coordinator_free.arrays import Matrix, Vector
+from coordinator_free.job import Job
 from coordinator_free.network import Network
+from coordinator_free.rows import Rows
 
 
-def lstsq(network: Network, survey: Survey) -> Result:
-    fit, sizes = fit_linear(network, survey)
-    design, coefficients = survey.design, fit.coefficients
+class LinearFit(Coefficients):
+    STATISTICS = (
+        ("r_squared", "R²"),
+        ("adjusted_r_squared", "adjusted R²"),
+        ("residual_std", "residual std"),
+        ("f_value", "F"),
+    )
+
+    residual_std: float | None = None
+    r_squared: float | None = None
+    adjusted_r_squared: float | None = None
+    f_value: float | None = None
+    f_p_value: float | None = None
+
+
+RESULTS = (LinearFit,)
+
+
+def generate(peers: int, rng: np.random.Generator) -> Generated:
+    return named_tables(rng.standard_normal((peers, 20, 10)), rng.standard_normal((peers, 20)))
+
+
+def pooled_answer(job: Job, names: Sequence[str], pooled: Matrix) -> dict[str, float]:
+    terms, matrix, target = regression(job, names, pooled)
+    return named(terms, np.linalg.lstsq(matrix, target)[0].astype(float))
+
+
+def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
+    first = first_pass(network, job, Design(job, data), tell)
+    if job.method == "direct":
+        return direct(network, job, first)
+    fit, sizes = fit_linear(network, first)
+    design, coefficients = first.design, fit.coefficients
     terms, features = design.terms, len(design.features)
-    freedom = survey.rows - len(terms)
+    freedom = first.rows - len(terms)
     residual_std = fit.residual / math.sqrt(freedom) if freedom else math.nan
     std_error = residual_std * fit.unit_errors
     error = fit.sum_error + fit.rounding_error
@@ -43,13 +80,13 @@ def lstsq(network: Network, survey: Survey) -> Result:
 
     found = from_one_peer(network, 2 + len(terms), tails)
     margin = found[0] * std_error
-    return Result(
-        task="lstsq",
+    return LinearFit(
+        task=job.task,
         result=named(terms, coefficients),
         error_bound=named(terms, error),
         spread_digits=trusted_digits(spread_error),
-        rows=survey.rows,
-        positives=survey.positives,
+        rows=first.rows,
+        positives=first.positives,
         std_error=named(terms, std_error),
         t_value=named(terms, t_value),
         p_value=named(terms, found[2:]),

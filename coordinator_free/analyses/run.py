@@ -1,20 +1,30 @@
 """From a job to the analysis that answers it."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator_free.analyses.average import average_array, average_table
+from coordinator_free.analyses.generated import Generated
 from coordinator_free.analyses.result import Result
+from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.rows import Rows
 
-if TYPE_CHECKING:
-    from coordinator_free.analyses.survey import Survey
+
+class TaskModule(Protocol):
+    """What the module that a task's row names must have."""
+
+    RESULTS: tuple[type[Result], ...]
+    analyse: Callable[[Network, Job, Rows, Callable[[str], None]], Result]
+    #: Only if its row says that it takes arrays.
+    analyse_array: Callable[[Network, Job, NDArray[Any], Callable[[str], None]], Result]
+    #: Made-up data for this many peers, and the `result` from their named columns in one place.
+    generate: Callable[[int, np.random.Generator], Generated]
+    pooled_answer: Callable[[Job, Sequence[str], Matrix], dict[str, float]]
 
 
 def run_analysis(
@@ -25,48 +35,22 @@ def run_analysis(
     `data` holds the used columns in the agreed order, with the target last. `tell` gives a note to
     this site alone.
     """
+    module: TaskModule = job.spec.imported()
     if isinstance(data, np.ndarray):
-        if job.task != "average":
-            raise InputError(
-                f"{job.task} needs a table with named columns, and this is an array\n"
-                "Give a table, or use average."
-            )
-        return average_array(network, data, tell)
+        require_arrays_taken(job)
+        return module.analyse_array(network, job, data, tell)
     if not data.columns:
         raise InputError("the table has no numeric column\nName the columns with --features.")
-    return table_analysis(job)(network, job, data, tell)
+    return module.analyse(network, job, data, tell)
 
 
-def table_analysis(job: Job) -> Callable[[Network, Job, Rows, Callable[[str], None]], Result]:
-    """Only the one that is needed is imported, so that a peer starts fast."""
-    if job.task == "average":
-        return average_table
-    if job.task == "describe":
-        from coordinator_free.analyses.describe import describe
-
-        return describe
-    from coordinator_free.analyses.design import Design
-    from coordinator_free.analyses.survey import survey
-
-    fit = _fit(job)
-    return lambda network, job, data, tell: fit(
-        network, survey(network, job, Design(job, data), tell)
-    )
+def require_arrays_taken(job: Job) -> None:
+    if job.features or not job.spec.arrays:
+        raise InputError(
+            f"an array has no named columns, which {job.task}"
+            f"{' with --features' if job.features else ''} needs\nGive a table instead."
+        )
 
 
-def _fit(job: Job) -> Callable[[Network, "Survey"], Result]:
-    if job.method == "direct":
-        from coordinator_free.analyses.direct import direct
-
-        return lambda network, surveyed: direct(network, job, surveyed)
-    if job.task == "lasso":
-        from coordinator_free.analyses.lasso import lasso
-
-        return lambda network, surveyed: lasso(network, surveyed, job.alpha or 0.0)
-    if job.task == "logistic":
-        from coordinator_free.analyses.logistic import logistic
-
-        return logistic
-    from coordinator_free.analyses.lstsq import lstsq
-
-    return lstsq
+def table_analysis(job: Job) -> object:
+    return job.spec.imported()

@@ -1,8 +1,8 @@
 """The local problem of LASSO, solved exactly by an active-set method.
 
 With H = matrixᵀmatrix + weight·I and b = matrixᵀtarget + linear, the smooth part's negative
-gradient is b − Hx, here `descent`. By the KKT conditions, x is optimal when that is
-alpha_j·sign(x_j) on each non-zero entry, and at most alpha_j in size on the others.
+gradient is the slope b − Hx. The KKT conditions ask that it be alpha_j·sign(x_j) on each non-zero
+entry, and at most alpha_j in size on the others.
 Once the signs are known, that is one linear system.
 """
 
@@ -15,7 +15,7 @@ from coordinator_free.optimization.least_squares import Solver, fewest_rows, rid
 
 #: Guessing signs nearly always ends within this many tries, but it can cycle.
 _GUESSES = 8
-#: This share of the curvature is added where the weight alone may leave H singular.
+#: This share of H's diagonal is added where the weight alone may leave H singular.
 _LEAST_WEIGHT = 1e-12
 
 
@@ -98,17 +98,17 @@ class Lasso:
         return max(1, min(used, len(self._matrix) - used) if singular else used)
 
 
-class BrakedLasso:
+class DampedLasso:
     """A `Lasso` that is pulled back while its x is too large to be the answer.
 
     PDMM's and ADMM's masks leave all nodes' x with a common offset as large as the noise. Where
-    the pooled rows have no curvature, only the penalty wears it down, in about noise/alpha rounds.
+    the pooled rows leave f flat, only the penalty wears it down, in about noise/alpha rounds.
     So from its call number `start`, while Σ alpha_j|x_j| at its last x is above `limit`, a step
-    takes `BRAKE` times the weight. Both are public, and `limit` must exceed that sum at the
+    takes `DAMPING` times the weight. Both are public, and `limit` must exceed that sum at the
     answer, as twice the mean of all nodes' f(0) does. The answer is then unchanged.
     """
 
-    BRAKE = 1.25
+    DAMPING = 1.25
 
     def __init__(
         self, matrix: Matrix, target: Vector, alpha: ArrayLike, limit: float, start: int = 2
@@ -122,7 +122,7 @@ class BrakedLasso:
 
     def minimise(self, weight: float, linear: Vector) -> Vector:
         self._calls_to_start -= 1
-        braking = self._too_large and self._calls_to_start <= 0
-        x = self._lasso.minimise(weight * self.BRAKE if braking else weight, linear)
+        damped = self._too_large and self._calls_to_start <= 0
+        x = self._lasso.minimise(weight * self.DAMPING if damped else weight, linear)
         self._too_large = bool(self._alpha @ np.abs(x) > self._limit)
         return x

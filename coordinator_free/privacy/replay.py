@@ -115,29 +115,29 @@ def _turns(trace: Trace, peer: int, neighbours: Sequence[int], most: int) -> lis
 class _Script:
     """A local problem that answers with the x that was heard, and notes what that implies."""
 
-    def __init__(self, x: Matrix, brakes: Vector) -> None:
+    def __init__(self, x: Matrix, dampings: Vector) -> None:
         self.size = x.shape[1]
         self.gradients: list[Vector] = []
-        self._updates = zip(x, brakes, strict=True)
+        self._updates = zip(x, dampings, strict=True)
 
     def minimise(self, weight: float, linear: Vector) -> Vector:
-        x, brake = next(self._updates)
-        self.gradients.append(linear - brake * weight * x)
+        x, damping = next(self._updates)
+        self.gradients.append(linear - damping * weight * x)
         return np.asarray(x)
 
 
-def _brakes(plan: Plan, x: Matrix) -> Vector:
-    """The factor on each update's weight. `BrakedLasso` chooses it from public values."""
+def _dampings(plan: Plan, x: Matrix) -> Vector:
+    """The factor on each update's weight. `DampedLasso` chooses it from public values."""
     factors = np.ones(len(x))
-    if "brake" in plan.public and x.any():  # a run on masks alone has no x to brake
-        brake, limit, start = plan.public["brake"]
-        factors[1:][np.abs(x[:-1]) @ plan.public["penalties"] > limit] = brake
+    if "brake" in plan.public and x.any():  # a run on masks alone has no x to damp
+        damping, limit, start = plan.public["brake"]
+        factors[1:][np.abs(x[:-1]) @ plan.public["penalties"] > limit] = damping
         factors[: start - 1] = 1.0
     return factors
 
 
 def _gradients(plan: Plan, x: Matrix, turns: list[_Turn], masks: Matrix) -> Matrix:
-    script = _Script(x, _brakes(plan, x))
+    script = _Script(x, _dampings(plan, x))
     sent, received = np.split(masks, 2)
     if plan.schedule == "async":
         edgewise = EdgewisePdmm(script, plan.steps, sent.copy(), received, np.zeros_like(sent))

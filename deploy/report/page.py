@@ -18,13 +18,6 @@ if TYPE_CHECKING:
     from deploy.audit.findings import Audit
 
 _TEMPLATES = Path(__file__).parent / "templates"
-_TITLES = {
-    "average": "An average",
-    "describe": "Descriptive statistics",
-    "lstsq": "Least squares",
-    "lasso": "LASSO",
-    "logistic": "Logistic regression",
-}
 
 
 def render(
@@ -51,7 +44,7 @@ def render(
         style_digest=base64.b64encode(hashlib.sha256(style.encode()).digest()).decode(),
         format_version=FORMAT_VERSION,
         version=__version__,
-        title=f"{_TITLES[job.task]} across {graph.size:,} peers",
+        title=f"{job.spec.title} across {graph.size:,} peers",
         warnings=graph_warnings(graph) + job_warnings(job) + result_warnings(result),
         facts=_facts(request, launched, pooled_error),
         result=str(result),

@@ -1,6 +1,8 @@
 import json
 import math
+import pickle
 from dataclasses import replace
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -81,3 +83,44 @@ def test_peers_whose_linear_algebra_rounds_differently_end_with_the_same_bits(ta
     options = JOBS.get(task, {"target": "y", "method": "direct"})
     # `analyse` compares all peers' results bit for bit.
     assert analyse(deal(frame), task if task in JOBS else "lstsq", **options).rows == 200
+
+
+def test_each_task_gives_its_own_kind_and_other_kinds_fields_are_none():
+    results = {task: run(task) for task in JOBS}
+    assert len(set(map(type, results.values()))) == len(JOBS)
+    assert results["lstsq"].odds_ratio is results["logistic"].std is results["lasso"].shape is None
+    with pytest.raises(AttributeError, match="odds_ration"):
+        _ = results["lstsq"].odds_ration
+    with pytest.raises(TypeError, match="odds_ration"):
+        Result(task="lstsq", odds_ration={})
+
+
+def test_the_constructor_takes_any_fields_and_any_task():
+    mixed = Result(task="lstsq", result={"x": 1.0}, aic=3.0, std=None)
+    assert (mixed.aic, mixed.as_json()["aic"]) == (3.0, 3.0)
+    assert "mean" in str(Result(task="mine", result={"x": 1.0}, count={"x": 4}))
+
+
+def test_a_pickle_of_the_single_class_of_old_opens_as_its_kind():
+    result = run("logistic")
+    old = object.__new__(Result)
+    vars(old).update(vars(result), r_squared=None, count=None)
+    opened = pickle.loads(pickle.dumps(old))
+    assert (type(opened), str(opened)) == (type(result), str(result))
+    assert opened == result == pickle.loads(pickle.dumps(result))
+
+
+@pytest.mark.parametrize("task", JOBS)
+def test_a_frame_holds_the_estimates_under_their_names(task):
+    result = run(task)
+    assert result.to_frame().iloc[:, 0].dropna().to_dict() == result.result
+
+
+def test_a_notebook_shows_the_table_warnings_and_notes_with_names_as_text():
+    name = '<img src=x onerror="alert(1)">'
+    result = Result(
+        task="lstsq", result={name: 1.5}, warnings=(f"{name} & co",), notes=("</p>mine",)
+    )
+    page = ElementTree.fromstring(result._repr_html_())
+    assert [cell.text for cell in page.iter("td")] == [name, "1.5"]
+    assert [p.text for p in page.iter("p")] == [f"Warning: {name} & co", "Note: </p>mine"]

@@ -14,7 +14,7 @@ from coordinator_free.network import Network
 from coordinator_free.scales import MARKS_A_BOUND
 
 
-class Survey(NamedTuple):
+class FirstPass(NamedTuple):
     """Public facts about the pooled rows, and this site's private factor."""
 
     design: Design
@@ -40,7 +40,9 @@ class Survey(NamedTuple):
         return np.append([0.0] * self.design.intercept, self.centre)
 
 
-def survey(network: Network, job: Job, design: Design, tell: Callable[[str], None]) -> Survey:
+def first_pass(
+    network: Network, job: Job, design: Design, tell: Callable[[str], None]
+) -> FirstPass:
     if job.method == "summaries":
         guards.require_few_terms(job, len(design.terms) - design.intercept)
     scan = design.scan()
@@ -52,33 +54,33 @@ def survey(network: Network, job: Job, design: Design, tell: Callable[[str], Non
     indicators, numeric = design.indicators, ~design.indicators
     network.stock_masks(_values_to_sum(job, design))
     # Bounds on indicators would tell how many sites lack a level, and their counts serve as well.
-    first = network.bounds([scan.rows, *scan.sizes[numeric]], "scale of columns")
-    counted = network.count([scan.rows, *scan.sums[indicators]], "row counts", first[0])
+    scales = network.bounds([scan.rows, *scan.sizes[numeric]], "scale of columns")
+    counted = network.count([scan.rows, *scan.sums[indicators]], "row counts", scales[0])
     rows = int(counted[0])
     sums = np.zeros(len(indicators))
     sums[indicators] = counted[1:]
     _guard(job, design, rows, sums)
-    guards.require_squarable(guards.chosen([*design.features, design.target], numeric), first[1:])
+    guards.require_squarable(guards.chosen([*design.features, design.target], numeric), scales[1:])
 
     squares = sums.copy()
     if design.intercept and numeric.any():
         own = scan.sums[numeric]
-        sums[numeric] = network.total(own, "column sums", first[1:], auxiliary=True).value
+        sums[numeric] = network.total(own, "column sums", scales[1:], auxiliary=True).value
     centre = sums / rows if design.intercept else np.zeros(len(sums))
-    if job.task == "logistic":  # so that least squares is the first Newton step
+    if design.needs_classes:  # so that least squares is the first Newton step
         centre[-1], squares[-1] = 0.5, rows / 4
     factor = scan.centred(centre)
     if numeric.any():
         own = np.square(factor[:, 1:][:, numeric]).sum(axis=0)
         squares[numeric] = network.bounds(own, "scale of squares")
-    bounds = np.append(min(rows, first[0]), squares)
+    bounds = np.append(min(rows, scales[0]), squares)
     used = slice(0 if design.intercept else 1, None)
     positives = int(counted[-1]) if design.binary else None
-    return Survey(design, rows, positives, centre, factor[:, used], bounds[used])
+    return FirstPass(design, rows, positives, centre, factor[:, used], bounds[used])
 
 
 def _values_to_sum(job: Job, design: Design) -> int:
-    """By the tree: in the survey, and in the cross products if those go that way too."""
+    """By the tree: in the first pass, and in the cross products if those go that way too."""
     indicators = int(design.indicators.sum())
     numeric, width = len(design.indicators) - indicators, len(design.terms) + 1
     bounds, counts, sums = 1 + 2 * numeric, 1 + indicators, numeric * design.intercept
@@ -93,9 +95,9 @@ def _guard(job: Job, design: Design, rows: int, sums: Vector) -> None:
             "no site has a row that is complete in the used columns\n"
             "Leave out the columns that are mostly missing, with --features."
         )
-    if (job.task, job.method) != ("lasso", "direct"):
+    if not (job.alpha and job.method == "direct"):
         guards.require_rows(job, rows, terms, f"complete rows for {terms:,} terms")
-    if job.task != "lasso" and rows < terms:
+    if not job.alpha and rows < terms:
         raise JobError(
             f"{rows:,} complete rows cannot determine {terms:,} terms\n"
             "Use fewer --features, or lasso."
@@ -104,7 +106,7 @@ def _guard(job: Job, design: Design, rows: int, sums: Vector) -> None:
     counts = {name: rows - sums[others].sum() for name, others in design.baselines.items()}
     counts |= {design.features[at]: sums[at] for at in np.flatnonzero(design.indicators[:-1])}
     guards.require_level_counts(job, list(counts), np.array(list(counts.values())))
-    if job.task != "lasso" and (empty := [name for name, count in counts.items() if not count]):
+    if not job.alpha and (empty := [name for name, count in counts.items() if not count]):
         raise JobError(
             f"no complete row at any site has {guards.listed(empty)}\nTake it out of --levels."
         )

@@ -1,0 +1,75 @@
+"""The kind of result that all regressions share: a table of terms, and a line about the fit."""
+
+import math
+from typing import ClassVar
+
+from coordinator_free.analyses import display
+from coordinator_free.analyses.result import Result
+
+#: The fields to show for each term: a heading, and the most digits.
+_TEST = {
+    "std_error": ("std error", 6),
+    "t_value": ("t", 4),
+    "z_value": ("z", 4),
+    "p_value": ("p", 3),
+}
+_INTERVAL = {"ci_low": ("95% low", 5), "ci_high": ("95% high", 5)}
+
+
+class Coefficients(Result):
+    #: The fields that describe the whole fit, each with its heading.
+    STATISTICS: ClassVar[tuple[tuple[str, str], ...]] = ()
+    #: The field that holds exp(coefficient), if that has a meaning, such as "odds_ratio".
+    RATIO: ClassVar[str | None] = None
+
+    #: Rows whose target counts as 1.
+    positives: int | None = None
+    std_error: dict[str, float] | None = None
+    t_value: dict[str, float] | None = None
+    z_value: dict[str, float] | None = None
+    p_value: dict[str, float] | None = None
+    #: The ends of the 95% confidence interval.
+    ci_low: dict[str, float] | None = None
+    ci_high: dict[str, float] | None = None
+    #: Rows less terms.
+    residual_df: int | None = None
+
+    def _columns(self) -> dict[str, tuple[str, int]]:
+        columns = dict(_TEST)
+        if self.RATIO is None:
+            columns |= _INTERVAL
+        else:
+            columns |= {self.RATIO: (self.RATIO.replace("_", " "), 5), **_INTERVAL}
+            for name, (heading, digits) in _INTERVAL.items():
+                columns[f"{self.RATIO}_{name}"] = f"{self.RATIO[0].upper()}R {heading}", digits
+        return {name: form for name, form in columns.items() if getattr(self, name) is not None}
+
+    def table(self) -> display.Table:
+        columns = {name: getattr(self, name) for name in (*self._columns(), "error_bound")}
+        return display.table("term", {"coefficient": self.result, **columns})
+
+    def sections(self) -> list[display.Section]:
+        columns = self._columns()
+        shown = [name for name in columns if not (self.RATIO and name in _INTERVAL)]
+        rows = [["term", "coefficient", *(columns[name][0] for name in shown)]]
+        for term, estimate in self._estimates().items():
+            cells = (self._cell(name, term, self._digits(columns[name][1])) for name in shown)
+            rows.append([term, estimate, *cells])
+        return [rows, ", ".join(self._about_fit())]
+
+    def _cell(self, name: str, term: str, digits: int) -> str:
+        value = getattr(self, name)[term]
+        if name in ("t_value", "z_value"):
+            spread = (self.std_error or {}).get(term) or math.inf
+            return display.within(value, (self.error_bound or {}).get(term, 0.0) / spread, digits)
+        return (display.p_text if name == "p_value" else display.rounded)(value, digits)
+
+    def _about_fit(self) -> list[str]:
+        counts = {"rows": self.rows, "positive": self.positives}
+        parts = [f"{count:,} {what}" for what, count in counts.items() if count is not None]
+        for name, heading in self.STATISTICS:
+            if (value := getattr(self, name)) is not None and math.isfinite(value):
+                # R² is 1 less a ratio, so near zero its digits are those after the point.
+                error = 10.0 ** -self._digits(15) if name.endswith("r_squared") else 0.0
+                parts.append(f"{heading} {display.within(value, error, self._digits(6))}")
+        return parts

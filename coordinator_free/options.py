@@ -1,0 +1,46 @@
+"""Declaring a job option, as a field of `Job` or `Settings`.
+
+Its flag, its help, its check, its key in a job file and its keyword in Python follow from that.
+"""
+
+from dataclasses import field, fields
+from typing import Any, Literal, NamedTuple
+
+
+class Option(NamedTuple):
+    #: A name is a column or a level, which sites may spell in their own case and spacing.
+    kind: Literal["switch", "choice", "number", "whole", "text", "name", "names", "levels"]
+    metavar: str | None
+    help: str
+    #: The choices, or the lowest and the highest number.
+    allowed: tuple[Any, ...] = ()
+
+    def field(self, **default: Any) -> Any:
+        return field(metadata={"option": self}, **default)
+
+
+def switch(help: str) -> Any:
+    return Option("switch", None, help).field(default=False)
+
+
+def choice(choices: tuple[str, ...], help: str) -> Any:
+    """The first is the default."""
+    return Option("choice", None, help, choices).field(default=choices[0])
+
+
+def number(
+    metavar: str, help: str, low: float, high: float, default: Any = None, *, whole: bool = False
+) -> Any:
+    return Option("whole" if whole else "number", metavar, help, (low, high)).field(default=default)
+
+
+def text(metavar: str, help: str) -> Any:
+    return Option("text", metavar, help).field(default=None)
+
+
+def name(metavar: str, help: str) -> Any:
+    return Option("name", metavar, help).field(default=None)
+
+
+def declared(holder: Any) -> dict[str, Option]:
+    return {item.name: item.metadata["option"] for item in fields(holder) if item.metadata}

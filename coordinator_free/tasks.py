@@ -1,0 +1,100 @@
+"""The table of tasks. Whatever differs between tasks is in a row here, or in the row's module."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+from coordinator_free.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    name: str
+    title: str
+    #: Holds its analysis, kinds of result and generated data: see `analyses.run.TaskModule`.
+    module: str
+    #: The pooled numbers that it makes public, in words for those who must agree to it.
+    opens: str
+    #: The job options that it takes, beside those that no row lists, and those that it needs.
+    options: tuple[str, ...] = ()
+    required: tuple[str, ...] = ()
+    #: Job options that suit its generated data. The user's own take precedence.
+    generated_options: Mapping[str, Any] = field(default_factory=dict)
+    #: Whether it takes arrays as well as tables.
+    arrays: bool = False
+    #: Whether by default its guards refuse instead of warning, and its sums are exact.
+    strict: bool = False
+    exact: bool = False
+
+    def imported(self) -> Any:
+        """Its module, which is imported only when needed so that a command starts fast."""
+        return import_module(self.module)
+
+
+_REGRESSION = ("target", "no_intercept", "levels", "positive", "threshold")
+_CROSS_PRODUCTS = (
+    "the number of complete rows, the count of each level, and the sums and cross products of "
+    "the terms and the target"
+)
+_BUILT_IN = (
+    Task(
+        name="average",
+        title="An average",
+        module="coordinator_free.analyses.average",
+        opens="the number of rows and each column's count and sum, or the sum of the arrays",
+        arrays=True,
+    ),
+    Task(
+        name="describe",
+        title="Descriptive statistics",
+        module="coordinator_free.analyses.describe",
+        opens="the number of rows, the count of each level, and the counts, sums, sums of squares "
+        "and cross products of each pair of columns",
+        options=("levels",),
+    ),
+    Task(
+        name="lstsq",
+        title="Least squares",
+        module="coordinator_free.analyses.lstsq",
+        opens=_CROSS_PRODUCTS,
+        options=(*_REGRESSION, "method"),
+        required=("target",),
+        generated_options={"target": "y", "no_intercept": True},
+    ),
+    Task(
+        name="lasso",
+        title="LASSO",
+        module="coordinator_free.analyses.lasso",
+        opens=_CROSS_PRODUCTS,
+        options=(*_REGRESSION, "method", "alpha"),
+        required=("target", "alpha"),
+        generated_options={
+            "target": "y",
+            "no_intercept": True,
+            "alpha": 0.4 / 3,  # the paper's 0.4 is for each peer, and ours for each of its 3 rows
+            "min_rows_per_term": 0,
+        },
+    ),
+    Task(
+        name="logistic",
+        title="Logistic regression",
+        module="coordinator_free.analyses.logistic",
+        opens=f"{_CROSS_PRODUCTS}, and the deviance, gradient and Hessian at each Newton step",
+        options=_REGRESSION,
+        required=("target",),
+        generated_options={"target": "y"},
+    ),
+)
+TASKS = {task.name: task for task in _BUILT_IN}
+
+
+def register(task: Task) -> None:
+    if TASKS.setdefault(task.name, task) != task:
+        raise ValueError(f"there is another task named {task.name!r}")
+
+
+def find_task(name: object) -> Task:
+    if not isinstance(name, str) or name not in TASKS:
+        raise InputError(f"there is no task {name!r}\nUse one of: {', '.join(TASKS)}.")
+    return TASKS[name]
