@@ -1,6 +1,5 @@
 """The `subpert` command. A subcommand is imported only when it runs, so that a peer starts fast."""
 
-import atexit
 import io
 import os
 import signal
@@ -11,8 +10,8 @@ import click
 
 from coordinator_free import __version__
 from coordinator_free.errors import InputError, SubpertError
-from peer.imports import quick_imports
 from peer.text import paragraph
+from peer.threads import ONE_THREAD
 
 _MODULES = {
     "launch": "deploy.launcher.command",
@@ -37,8 +36,7 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _MODULES:
             return None
-        with quick_imports():
-            command: click.Command = getattr(import_module(_MODULES[cmd_name]), cmd_name)
+        command: click.Command = getattr(import_module(_MODULES[cmd_name]), cmd_name)
         return command
 
 
@@ -60,9 +58,7 @@ def subpert() -> None:
 
 
 def main() -> None:
-    # With a process a peer, a pool of threads in each only slows all down. Set before NumPy loads.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    os.environ.update(ONE_THREAD | dict(os.environ))
     for stop in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
         if signal.getsignal(stop) != signal.SIG_IGN:  # as under nohup
             signal.signal(stop, signal.default_int_handler)
@@ -70,19 +66,16 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the locale lacks must not cost a result
             stream.reconfigure(errors="backslashreplace")
-    # Taking the libraries apart costs a small job 2% of its time. Later exit handlers run first.
-    succeeded: list[bool] = []
-    atexit.register(lambda: succeeded and os._exit(0))
     try:
         if status := subpert.main(prog_name="subpert", standalone_mode=False):
             sys.exit(status)
         for stream in filter(None, (sys.stdout, sys.stderr)):
             stream.flush()
-        succeeded.append(True)
     except OSError as error:  # such as standard output on a full disk
         cause = f"cannot use {error.filename or 'the output'}: {error.strerror or error}"
         click.echo(paragraph("error", f"{cause}\nCheck the free space and permissions."), err=True)
-        os._exit(InputError.status)  # a normal exit would try to flush it again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python would fail to flush it again
+        sys.exit(InputError.status)
     except SubpertError as error:
         click.echo(paragraph("error", str(error)), err=True)
         sys.exit(error.status)

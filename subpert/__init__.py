@@ -15,6 +15,7 @@ from coordinator_free.errors import (
     NotConvergedError,
     SubpertError,
 )
+from subpert._packages import require_own_package
 
 if TYPE_CHECKING:
     from coordinator_free.analyses.result import Result
@@ -52,6 +53,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
             raise AttributeError(f"module 'subpert' has no attribute {name!r}")
+        require_own_package("peer")
         return getattr(import_module(_HOMES[name]), name)
 
 

@@ -1,7 +1,6 @@
 """Trying a program or a job on peers of your own, simulated or real."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,11 +10,16 @@ from coordinator_free.analyses.result import Result
 from coordinator_free.errors import InputError
 from coordinator_free.graphs import topologies
 from coordinator_free.graphs.graph import Graph
+from coordinator_free.job import Job
+from coordinator_free.settings import Settings
 from coordinator_free.simulator import Simulator
-from peer.advice import graph_warnings
+from peer.advice import graph_warnings, job_warnings
+from peer.events import Events
 from peer.identity.keys import check_name
-from subpert._processes import run_processes
-from subpert._session import Session, gather, settings_of
+from peer.site import Site
+from peer.tables.options import ReadOptions
+from subpert._packages import require_own_package
+from subpert._session import Notes, Session, annotated, as_data, gather, open_session, settings_of
 
 Input = TypeVar("Input")
 Output = TypeVar("Output")
@@ -52,9 +56,12 @@ def run_local(
     **settings: Any,
 ) -> dict[str, Output]:
     """As `simulate`, on real peers: a process each, with keys, TLS and ZeroMQ on loopback."""
+    require_own_package("deploy")
+    from subpert._launcher import run_programs
+
     graph, own = _arrange(inputs, topology, seed)
-    outputs = run_processes(program, own, graph, settings_of(settings), timeout)
-    return dict(zip(graph.names, outputs, strict=True))
+    programs = [partial(_in_session, program, data, settings_of(settings)) for data in own]
+    return dict(zip(graph.names, run_programs(programs, graph, timeout), strict=True))
 
 
 def launch(
@@ -67,29 +74,37 @@ def launch(
     **options: Any,
 ) -> Result:
     """Run one job on real local peers, as `subpert launch` does, with one input a peer."""
+    require_own_package("deploy")
+    from deploy.launcher.jobs import agreed_result
+    from subpert._launcher import run_programs
+
     graph, own = _arrange(inputs, topology, seed)
     gathered = gather(task, options)
     gathered.require_known_sites(graph.names)
-    program = partial(_run_task, task, options)
-    results = run_processes(program, own, graph, gathered.job().settings, timeout)
-    # Each peer warned of its own place in the graph. One warning covers them all.
-    shared = [text for text in results[0].warnings if text not in graph_warnings(graph, 0)]
-    return replace(
-        results[0],
-        rounds=max(result.rounds for result in results),
-        messages=sum(result.messages for result in results),
-        bytes=sum(result.bytes for result in results),
-        warnings=(*graph_warnings(graph), *shared),
-        notes=tuple(
-            f"{name}: {note}"
-            for name, result in zip(graph.names, results, strict=True)
-            for note in result.notes
-        ),
-    )
+    job = gathered.job()
+    programs = [
+        partial(_run_job, job, data, gathered.reading(name))
+        for name, data in zip(graph.names, own, strict=True)
+    ]
+    reports, told = zip(*run_programs(programs, graph, timeout), strict=True)
+    notes = Notes()
+    for name, texts in zip(graph.names, told, strict=True):
+        notes.texts += (f"{name}: {text}" for text in texts)
+    return annotated(agreed_result(reports), graph_warnings(graph) + job_warnings(job), notes)
 
 
-def _run_task(task: str, options: dict[str, Any], session: Session, data: Any) -> Result:
-    return session.run(task, data, **options)
+def _in_session(
+    program: Callable[[Session, Any], Output], data: Any, settings: Settings, site: Site, _: Events
+) -> Output:
+    with open_session(site, settings) as session:
+        return program(session, data)
+
+
+def _run_job(job: Job, data: Any, reading: ReadOptions, site: Site, _: Events) -> object:
+    from deploy.launcher.jobs import run_job
+
+    notes = Notes()
+    return run_job(job, partial(as_data, data, site.card.name, reading), site, notes), notes.texts
 
 
 def _arrange(

@@ -1,6 +1,7 @@
-"""Imports point one way, and the method does no I/O."""
+"""Imports point one way, the method does no I/O, and nothing uses a trick."""
 
 import ast
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,7 @@ PURE = {
         "enum",
     ),
     *("functools", "heapq", "itertools", "math", "operator", "queue", "threading", "typing"),
+    *("importlib", "html", "pandas"),
     *("unicodedata", "numpy", "scipy", "networkx", "coordinator_free"),
 }
 IMPURE_CALLS = {"open", "print", "input", "__import__", "default_rng", "seed", "load", "save"}
@@ -77,3 +79,76 @@ def test_nothing_is_unpickled_from_files_or_the_network(layer):
     for name, source in sources(layer):
         assert not {"pickle", "cloudpickle", "marshal", "shelve"} & set(imports(source)), name
         assert "allow_pickle=True" not in source and "recv_pyobj" not in source, name
+
+
+TRICKS = {"ctypes", "cffi", "os.fork", "os.forkpty", "gc.freeze", "gc.disable"}
+
+
+def dotted_names(source):
+    """All that it imports, and each attribute of an imported name, such as os.fork."""
+    nodes, bound = list(ast.walk(ast.parse(source))), {}
+    for node in nodes:
+        for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+            whole = f"{node.module}.{alias.name}" if hasattr(node, "module") else alias.name
+            bound[alias.asname or alias.name] = whole
+            yield whole
+    for node in nodes:
+        if isinstance(node, ast.Attribute):
+            first, _, rest = ast.unparse(node).partition(".")
+            if first in bound and rest.replace(".", "_").isidentifier():
+                yield f"{bound[first]}.{rest}"
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            yield from (name.value for name in node.args if isinstance(name, ast.Constant))
+
+
+def tricks(source):
+    found = set()
+    for name in dotted_names(source):
+        parts = name.split(".")
+        is_private = any(part.startswith("_") and not part.endswith("__") for part in parts)
+        if is_private and parts[0] not in LAYERS and name != "os._exit":  # public, despite its name
+            found.add(name)
+        found |= {parts[0], name} & TRICKS
+    return found
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_no_trick_and_nothing_private_to_another_library(layer):
+    assert {name: found for name, source in sources(layer) if (found := tricks(source))} == {}
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from ctypes import CDLL",
+        "import os\nos.fork()",
+        "from gc import freeze",
+        "from scipy.special import _ufuncs",
+        "import zmq.backend.cython._zmq",
+        "import numpy as np\nnp._core.multiarray",
+        "import_module('scipy.special._ufuncs')",
+    ],
+)
+def test_the_trick_check_catches(source):
+    assert tricks(source)
+
+
+def import_order(modules):
+    """Raises if there is none. Imports inside functions, and those for types alone, count too."""
+    needs = {}
+    for name, source in modules.items():
+        used = set(dotted_names(source))
+        homes = {item if item in modules else item.rpartition(".")[0] for item in used}
+        needs[name] = homes & set(modules) - {name}
+    return list(TopologicalSorter(needs).static_order())
+
+
+def test_no_import_cycle():
+    modules = {
+        ".".join(Path(name).with_suffix("").parts).removesuffix(".__init__"): source
+        for layer in LAYERS
+        for name, source in sources(layer)
+    }
+    assert len(import_order(modules)) == len(modules)
+    with pytest.raises(CycleError):
+        import_order({"a": "from b import f", "b": "def f():\n    import a"})

@@ -9,7 +9,6 @@ import click
 
 from coordinator_free.errors import InputError
 from deploy.bench.parts import PARTS
-from deploy.launcher.scheduling import take_long_turns
 from peer.terminal import Terminal
 from peer.text import aligned
 
@@ -37,7 +36,6 @@ def bench(only: tuple[str, ...], repeats: int) -> None:
             "the race needs MPyC and gmpy2\n"
             "Install the bench extra: pip install 'subpert[bench]'. Or choose parts with --only."
         )
-    take_long_turns()  # the launcher does, and MPyC's parties gain from it too
     cores = len(os.sched_getaffinity(0))
     click.echo(f"{cores} cores, {platform.machine()}, Python {platform.python_version()}")
     for name in chosen:

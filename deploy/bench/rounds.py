@@ -2,7 +2,6 @@
 
 import tempfile
 import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,9 @@ import zmq
 from coordinator_free.graphs.graph import Graph
 from deploy.bench.large import x_frame_bytes
 from deploy.bench.work import Prepared
-from deploy.launcher.children import Children
+from deploy.launcher.children import Children, Line
 from deploy.launcher.inputs import Inputs
-from deploy.launcher.keysmith import start_keysmith
 from deploy.launcher.launch import launch
-from deploy.launcher.line import Line
 from deploy.launcher.request import Request
 from peer.events import Events
 from peer.job_file import Options
@@ -29,8 +26,8 @@ def pdmm_round_seconds(prepared: Prepared, graph: Graph) -> tuple[float, int]:
     """The mean over the main solve, and how many rounds that took."""
     inputs = Inputs.plan(prepared.files, None, Options.gather("average", None, {}))
     request = Request(inputs=inputs, graph=graph, seed=None, taps=(), corrupt=(), timeout=_TIMEOUT)
-    with start_keysmith() as keysmith:
-        launched = launch(request, keysmith, None, Events())
+    with tempfile.TemporaryDirectory() as scratch:
+        launched = launch(request, Path(scratch), None, Events())
     if launched.result.array is not None:
         prepared.checked_error("pdmm", launched.result.array)
     rounds = zip(launched.round_ends, launched.progress, strict=True)
@@ -42,20 +39,17 @@ def bare_round_seconds(graph: Graph, values: int, rounds: int) -> float:
     role = partial(_exchange, graph, x_frame_bytes(graph, values), rounds)
     with tempfile.TemporaryDirectory() as scratch, Children(Path(scratch)) as children:
         peers = [children.start(name, partial(role, i)) for i, name in enumerate(graph.names)]
-        ready = dict(children.listen(peers, "ready", _TIMEOUT))
+        ports = children.collect(peers, "port", _TIMEOUT)
         for peer in peers:
-            peer.order([ready[other][1] for other in peers])
-        done = dict(children.listen(peers, "done", _TIMEOUT))
-    return float(done[peers[graph.tree.root]][1]) / rounds
+            peer.order(ports)
+        return float(children.collect(peers, "done", _TIMEOUT)[graph.tree.root]) / rounds
 
 
-def _exchange(
-    graph: Graph, size: int, rounds: int, index: int, line: Line, await_order: Callable[[], Any]
-) -> None:
+def _exchange(graph: Graph, size: int, rounds: int, index: int, line: Line) -> None:
     context = zmq.Context()
     router = context.socket(zmq.ROUTER)
-    line.say("ready", router.bind_to_random_port("tcp://127.0.0.1"))
-    ports = await_order()
+    line.say("port", router.bind_to_random_port("tcp://127.0.0.1"))
+    ports = line.await_order()
     dialled = [j for j in graph.neighbours[index] if index < j]
     dealers = [context.socket(zmq.DEALER) for _ in dialled]
     for dealer, neighbour in zip(dealers, dialled, strict=True):

@@ -1,56 +1,77 @@
-"""Child processes that take orders over a private line and never outlive the launcher."""
+"""Child processes that take orders over a private pipe and never outlive the launcher."""
 
-import gc
+import multiprocessing
 import os
-import selectors
 import shutil
 import signal
-import socket
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from functools import partial
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, Self
 
-from coordinator_free.errors import NetworkError, SubpertError, shared_error
-from deploy.launcher.line import Line
-from deploy.launcher.processes import FORKS, start_process
-from deploy.launcher.scheduling import take_long_turns
+import numpy as np
 
+from coordinator_free.errors import NetworkError, SubpertError
+
+#: A fork saves each child from importing the libraries again, but is safe only on Linux.
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 #: How long the peer that caused a failure gets to report it in its own words.
 _FIRST_HAND_SECONDS = 2.0
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)}
+#: Windows cannot wait on many more pipes at once, so the rest are looked at every so often.
+_PIPES_A_WAIT, _POLL_SECONDS = 60, 0.05
 
-#: Runs in a child. It may await one order, after which the launcher only listens.
-Role = Callable[[Line, Callable[[], Any]], None]
+
+class Line:
+    """A child's end of its pipe."""
+
+    def __init__(self, pipe: Connection, scratch: Path) -> None:
+        self._pipe = pipe
+        self._scratch = scratch
+
+    def say(self, kind: str, *details: object) -> None:
+        try:
+            self._pipe.send((kind, *details))
+        except OSError:
+            self._end_as_orphan()
+
+    def await_order(self) -> Any:
+        """The one thing that the launcher says. From then on, a thread waits for it to die."""
+        order = self._hear()
+        threading.Thread(target=self._hear, name="lifeline", daemon=True).start()
+        return order
+
+    def _hear(self) -> Any:
+        try:
+            return self._pipe.recv()
+        except (EOFError, OSError):
+            self._end_as_orphan()
+
+    def _end_as_orphan(self) -> None:
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        os._exit(NetworkError.status)  # the only way for one thread to end the others
 
 
 class Child:
-    def __init__(
-        self, name: str, role: Role, scratch: Path, strays: Sequence[socket.socket], order: object
-    ) -> None:
-        self.name = name
-        ours, theirs = socket.socketpair()
-        self.line = Line(ours)
-        inherited = [ours, *strays] if FORKS else []
-        with theirs:
-            self.process = start_process(partial(_live, role, theirs, inherited, scratch, order))
+    def __init__(self, name: str, pipe: Connection, process: multiprocessing.Process) -> None:
+        self.name, self.pipe, self.process = name, pipe, process
 
     def order(self, details: object) -> None:
         try:
-            self.line.say("order", details)
+            self.pipe.send(details)
         except OSError:
-            raise self.died() from None
+            raise self._died() from None
 
-    def hear(self) -> list[Any]:
+    def hear(self) -> Any:
         try:
-            return self.line.hear()
+            return self.pipe.recv()
         except (EOFError, OSError):
-            raise self.died() from None
+            raise self._died() from None
 
-    def died(self) -> NetworkError:
+    def _died(self) -> NetworkError:
         self.process.join(_FIRST_HAND_SECONDS)
         code = self.process.exitcode or 0
         how = f"was killed by signal {-code}" if code < 0 else f"ended with status {code}"
@@ -61,122 +82,103 @@ class Child:
 
 
 class Children:
-    """Leaving the `with` block ends every child that still runs, by its process id."""
+    """Leaving the `with` block ends them all. If the launcher is killed, they remove `scratch`."""
 
     def __init__(self, scratch: Path) -> None:
-        self.all: list[Child] = []
+        self._all: list[Child] = []
         self._scratch = scratch
 
     def __enter__(self) -> Self:
-        gc.freeze()  # or each child's collector would touch, and so copy, the shared pages
-        take_long_turns()
         return self
 
     def __exit__(self, *error: object) -> None:
-        self.end()
-
-    def end(self) -> None:
         handlers = {stop: signal.signal(stop, signal.SIG_IGN) for stop in _STOP_SIGNALS}
         try:
-            for child in self.all:
-                child.process.kill()
-            for child in self.all:
-                child.process.join(10)
-                child.line.connection.close()
+            started = [child.process for child in self._all if child.process.pid]
+            for process in started:
+                process.kill()
+            for process in started:
+                process.join(10)
+            for child in self._all:
+                child.pipe.close()
         finally:
             for stop, handler in handlers.items():
                 signal.signal(stop, handler)
 
-    def start(
-        self, name: str, role: Role, strays: Sequence[socket.socket] = (), order: object = None
-    ) -> Child:
-        """`strays` are open here and belong to others, so a forked child closes them.
-
-        An `order` that is known already need not be sent.
-        """
-        elders = [child.line.connection for child in self.all]
+    def start(self, name: str, role: Callable[[Line], None]) -> Child:
+        context: Any = multiprocessing.get_context(START_METHOD)
         try:
-            self.all.append(Child(name, role, self._scratch, [*elders, *strays], order))
+            ours, theirs = context.Pipe()
+            inherited = [ours, *(elder.pipe for elder in self._all)]
+            arguments = (role, theirs, inherited if START_METHOD == "fork" else [], self._scratch)
+            self._all.append(Child(name, ours, context.Process(target=_live, args=arguments)))
+            with theirs:
+                self._all[-1].process.start()
         except OSError as error:
             raise NetworkError(
                 f"cannot start {name}: {error.strerror}\nUse fewer peers, or raise the ulimit."
             ) from None
-        return self.all[-1]
+        return self._all[-1]
 
-    def listen(
-        self, awaited: Sequence[Child], last_word: str, seconds: float
-    ) -> Iterator[tuple[Child, list[Any]]]:
-        """What the children say, until each awaited one has said `last_word` or any has failed.
+    def collect(
+        self,
+        awaited: Sequence[Child],
+        kind: str,
+        seconds: float,
+        on_news: Callable[[str, Any], None] = lambda name, news: None,
+    ) -> list[Any]:
+        """Each awaited child's next message of this kind. All others go to `on_news`.
 
-        Every `seconds` without a word is reason to give up.
+        Any child's failure is raised, and so are `seconds` without a word.
         """
-        remaining = set(awaited)
+        answers: dict[Child, Any] = {}
+        speakers = {child.pipe: child for child in self._all}
         hearsay: SubpertError | None = None
         deadline = time.monotonic() + seconds
-        with selectors.DefaultSelector() as speakers:
-            for child in self.all:
-                speakers.register(child.line.connection, selectors.EVENT_READ, child)
-            while remaining:
-                ready = speakers.select(max(0.0, deadline - time.monotonic()))
-                if not ready:
-                    raise hearsay or _silence(min(child.name for child in remaining), seconds)
-                for key, _ in ready:
-                    child, heard = key.data, key.data.hear()
-                    if heard[0] == "error":
-                        _, status, message, relayed = heard
-                        if not relayed:
-                            raise shared_error(status, message)
-                        hearsay = hearsay or shared_error(status, message)
-                        deadline = min(deadline, time.monotonic() + _FIRST_HAND_SECONDS)
-                        speakers.unregister(key.fileobj)
-                        continue
-                    if not hearsay:
-                        deadline = time.monotonic() + seconds
-                    if heard[0] == last_word:
-                        remaining.discard(child)
-                        speakers.unregister(key.fileobj)
-                    yield child, heard
+        while len(answers) < len(awaited):
+            ready = list(_ready(list(speakers)))
+            if not ready and time.monotonic() > deadline:
+                silent = next(child.name for child in awaited if child not in answers)
+                raise hearsay or NetworkError(
+                    f"lost {silent}: no word for {seconds:g} s\n"
+                    "It may be frozen. If the machine is just busy, raise --timeout."
+                )
+            for pipe in ready:
+                child = speakers[pipe]
+                heard = child.hear()
+                if heard[0] == "error":
+                    if not heard[1].relayed:
+                        raise heard[1]
+                    hearsay = hearsay or heard[1]
+                    deadline = min(deadline, time.monotonic() + _FIRST_HAND_SECONDS)
+                    del speakers[pipe]
+                elif heard[0] == kind:
+                    answers[speakers.pop(pipe)] = heard[1]
+                else:
+                    on_news(child.name, heard)
+                if not hearsay:
+                    deadline = time.monotonic() + seconds
+        return [answers[child] for child in awaited]
 
 
-def _silence(name: str, seconds: float) -> NetworkError:
-    return NetworkError(
-        f"lost {name}: no word for {seconds:g} s\n"
-        "It may be frozen. If the machine is just busy, raise --timeout."
-    )
+def _ready(pipes: list[Connection]) -> Iterator[Any]:
+    if not pipes:
+        time.sleep(_POLL_SECONDS)
+    for start in range(0, len(pipes), _PIPES_A_WAIT):
+        yield from wait(pipes[start : start + _PIPES_A_WAIT], 0 if start else _POLL_SECONDS)
 
 
 def _live(
-    role: Role,
-    connection: socket.socket,
-    inherited: list[socket.socket],
-    scratch: Path,
-    order: object,
+    role: Callable[[Line], None], pipe: Connection, inherited: list[Connection], scratch: Path
 ) -> None:
-    for stray in inherited:
-        stray.close()
     for stop in _STOP_SIGNALS:  # a terminal sends these to the launcher too, which ends us
         signal.signal(stop, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    line = Line(connection)
-
-    def orphaned() -> None:
-        shutil.rmtree(scratch, ignore_errors=True)
-        os._exit(NetworkError.status)
-
-    def watch_launcher() -> None:
-        with suppress(OSError):
-            connection.recv(1)  # it says nothing more, so this returns only if it dies
-        orphaned()
-
-    def await_order() -> Any:
-        details = line.hear()[1] if order is None else order
-        threading.Thread(target=watch_launcher, daemon=True).start()
-        return details
-
+    for other in inherited:  # or we could read what others say, and would hide the launcher's death
+        other.close()
+    np.random.seed()  # noqa: NPY002 (a user's program may draw from it, and a fork copies it)
+    line = Line(pipe, scratch)
     try:
-        try:
-            role(line, await_order)
-        except SubpertError as error:
-            line.say("error", error.status, str(error), error.relayed)
-    except (EOFError, ConnectionError):
-        orphaned()
+        role(line)
+    except SubpertError as error:
+        line.say("error", error)

@@ -1,5 +1,6 @@
-"""subpert launch. It imports no NumPy until the keysmith is at work."""
+"""subpert launch"""
 
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,10 @@ import click
 
 from coordinator_free.settings import require_seconds
 from deploy.launcher import DEFAULT_PEERS
-from deploy.launcher.keysmith import start_keysmith
+from deploy.launcher.inputs import Inputs
+from deploy.launcher.outcome import launch_and_show
+from deploy.launcher.request import Request, peer_index, tapped_edges
+from peer.commands.network import choose_graph
 from peer.commands.options import (
     PATH,
     gather_options,
@@ -16,7 +20,6 @@ from peer.commands.options import (
     json_option,
     task_argument,
 )
-from peer.imports import quick_imports
 
 
 @click.command()
@@ -59,22 +62,15 @@ def launch(
       subpert launch average --peers 5 --tap all --out run
     """
     require_seconds("timeout", timeout)
-    options = gather_options(task, flags)
-    with start_keysmith() as keysmith:
-        with quick_imports():
-            from deploy.launcher.inputs import Inputs
-            from deploy.launcher.outcome import launch_and_show
-            from deploy.launcher.request import Request, peer_index, tapped_edges
-            from peer.commands.network import choose_graph
-
-            inputs = Inputs.plan(files, peers, options)
-            graph = choose_graph(inputs.names, topology, edges, seed, "geometric")
-        request = Request(
-            inputs=inputs,
-            graph=graph,
-            seed=seed,
-            taps=tapped_edges(graph, tap),
-            corrupt=[peer_index(graph, name, "--corrupt") for name in corrupt],
-            timeout=timeout,
-        )
-        launch_and_show(request, keysmith, out, wants_json)
+    inputs = Inputs.plan(files, peers, gather_options(task, flags))
+    graph = choose_graph(inputs.names, topology, edges, seed, "geometric")
+    request = Request(
+        inputs=inputs,
+        graph=graph,
+        seed=seed,
+        taps=tapped_edges(graph, tap),
+        corrupt=[peer_index(graph, name, "--corrupt") for name in corrupt],
+        timeout=timeout,
+    )
+    with tempfile.TemporaryDirectory(prefix="subpert-") as scratch:
+        launch_and_show(request, Path(scratch), out, wants_json)

@@ -1,18 +1,82 @@
-"""A launch from its keys to its result."""
+"""A launch from the command line, up to its result."""
 
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from deploy.launcher.keysmith import Keysmith
+from coordinator_free.protocols.node import Progress
+from deploy.launcher.jobs import agreed_result, run_job
+from deploy.launcher.peers import start_peers
 from deploy.launcher.request import Launched, Request
 from peer.events import Events
-from peer.imports import quick_imports
+from peer.job_file import write_job
+from peer.text import listing
+from peer.work import open_data
 
 
-def launch(request: Request, keysmith: Keysmith, evidence: Path | None, events: Events) -> Launched:
-    keysmith.ask(request.graph.names)
-    with quick_imports():  # only now, so that the keys are made meanwhile
-        from deploy.launcher.peers import run_peers, warm_up
+def launch(request: Request, scratch: Path, evidence: Path | None, events: Events) -> Launched:
+    """`scratch` is a private folder. Without `evidence`, no peer may be tapped or corrupt."""
+    inputs, names = request.inputs, request.graph.names
+    with start_peers(request.graph, scratch, request.timeout, bool(request.taps)) as peers:
+        if evidence:  # what is public, for the audit
+            peers.roster.write(evidence / "network.toml")
+            write_job(evidence / "job.toml", inputs.job)
+            if request.taps:
+                peers.tap(request.taps, evidence / "captures")
+            if request.corrupt:
+                peers.corrupt(request.corrupt, evidence / "corrupt")
+        folders = [scratch / str(index) for index in range(len(names))]
+        for folder in folders:
+            folder.mkdir()
+        shares, truth = inputs.prepare(folders, request.seed, events.tell)
+        programs = [partial(run_job, inputs.job, partial(open_data, *share)) for share in shares]
+        news = _News(names, events)
+        reports = peers.run(programs, news.hear)
+    news.tell_notes()
+    return Launched(
+        result=agreed_result(reports),
+        pids=peers.pids,
+        progress=news.progress,
+        round_ends=news.round_ends,
+        truth=truth,
+        protocol_seconds=max(report.finished for report in reports) - news.linked,
+        peak_bytes=max(report.peak_bytes for report in reports),
+    )
 
-        warm_up(request)
-    keys = keysmith.collect(request.timeout)
-    return run_peers(request, keys, keysmith.scratch, evidence, events)
+
+class _News:
+    """Passes on what the running peers say, as if the network were one peer."""
+
+    def __init__(self, names: tuple[str, ...], events: Events) -> None:
+        self._events = events
+        self._total = len(names)
+        self._waiting = list(names)
+        self._notes: dict[str, list[str]] = {}
+        self.progress: list[Progress] = []
+        self.round_ends: list[float] = []
+        #: When the last link came up.
+        self.linked = 0.0
+        events.waiting(self._waiting, self._total)
+
+    def hear(self, name: str, news: Any) -> None:
+        match news:
+            case ["up", when]:
+                self.linked = max(self.linked, when)
+                self._waiting.remove(name)
+                self._events.waiting(self._waiting, self._total)
+            case ["warn", text]:
+                self._events.warn(f"{name}: {text}")
+            case ["tell", text]:
+                self._notes.setdefault(text, []).append(name)
+            case ["reading", rows]:
+                self._events.reading(rows)
+            case ["progress", batch]:
+                self.round_ends += (when for when, _ in batch)
+                self.progress += (entry for _, entry in batch)
+                self._events.progress(self.progress[-1])
+
+    def tell_notes(self) -> None:
+        """Each once, however many peers made it."""
+        for who, text in sorted((sorted(who), text) for text, who in self._notes.items()):
+            everyone = len(who) == self._total
+            self._events.tell(f"{'every peer' if everyone else listing(who)}: {text}")

@@ -11,7 +11,6 @@ import numpy as np
 
 from coordinator_free.errors import InputError, SubpertError
 from deploy import generated
-from deploy.launcher.keysmith import Keysmith
 from deploy.launcher.launch import launch
 from deploy.launcher.request import EVIDENCE, REPORT_FILE, Launched, Request
 from peer.advice import graph_warnings, job_warnings
@@ -22,18 +21,16 @@ from peer.terminal import Terminal
 from peer.text import printable
 
 
-def launch_and_show(
-    request: Request, keysmith: Keysmith, out: Path | None, wants_json: bool
-) -> None:
+def launch_and_show(request: Request, scratch: Path, out: Path | None, wants_json: bool) -> None:
     inputs, graph = request.inputs, request.graph
     if out:
         prepare_folder(out, (*RESULT_FILES, *EVIDENCE, REPORT_FILE))
-    evidence = out or keysmith.scratch
+    evidence = out or scratch
     with Terminal() as terminal, _tidy_after_failure(request, evidence):
         for warning in graph_warnings(graph) + job_warnings(inputs.job):
             terminal.warn(warning)
         wanted = evidence if out or request.taps or request.corrupt else None
-        launched = launch(request, keysmith, wanted, terminal)
+        launched = launch(request, scratch, wanted, terminal)
 
     # The result is safe on disk, or on the screen, before anything else is tried.
     document = result_document(inputs.job, launched.result, out) | _about(request, launched)
@@ -55,7 +52,7 @@ def launch_and_show(
             audit = audit_folder(evidence)
             if wants_json:
                 document["audit"] = audit.as_json()
-    shutil.rmtree(keysmith.scratch, ignore_errors=True)  # rather than after the slow report
+    shutil.rmtree(scratch, ignore_errors=True)  # rather than after the slow report
     if audit and not wants_json:
         click.echo(f"\n{audit}")
     if out:

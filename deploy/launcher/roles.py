@@ -1,91 +1,60 @@
-"""What the peers and the tap do. They are forked from a launcher that holds no key and no data."""
+"""What a local peer and the tap do, each in its own process."""
 
-import hashlib
-import json
 import math
-import socket
-import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from coordinator_free.job import Job
 from coordinator_free.protocols.node import Progress
-from deploy.launcher.line import Line
+from deploy.launcher.children import Line
+from deploy.tap.capture import CaptureWriter
 from peer.events import Events
 from peer.files import explained_write
-from peer.identity.address import Address
-from peer.imports import load_compiled_part
+from peer.identity.keys import Card, Key, new_identity
+from peer.link.listening import free_port
 from peer.site import Site
-from peer.tables.options import ReadOptions
-from peer.work import computes_p_values, open_data, run_peer
 
-ARRAY_FILE = "result.npy"
+#: All that one peer does, given its place in the network. What it returns goes to the launcher.
+Program = Callable[[Site, Events], Any]
+
 _BATCH_SECONDS = 0.1
 
 
-def be_peer(site: Site, job: Job, line: Line, await_order: Callable[[], Any]) -> None:
-    """Run exactly what `subpert peer` runs, on the file that the order names.
+def be_peer(name: str, key_path: Path, line: Line) -> None:
+    """Make a key and open a port, tell the launcher what is public of them, and run its order."""
+    certificate, key_file = new_identity(name)
+    with explained_write(key_path):  # the folder is private, and the key lasts for one launch
+        key_path.write_bytes(key_file)
+    listener, address = free_port()
+    line.say("card", Card(name, address, certificate))
 
-    The public network and job come with the fork, so that no peer spends time on parsing them.
-    """
-    if computes_p_values(site, job):
-        load_compiled_part("scipy.special", "_ufuncs")  # a tenth of the whole package's 0.3 s
-    file, reading = await_order()
-    events = _Forwarded(line, speaks_for_all=site.index == site.roster.graph.tree.root)
-    data = open_data(Path(file), ReadOptions(**reading))
-    result = run_peer(site, job, data, events)
-    finished = time.monotonic()
+    program, choices = line.await_order()
+    site = Site(key=Key(key_path, name, certificate), listen=listener, **choices)
+    events = _Forwarded(line, with_progress=site.index == site.roster.graph.tree.root)
+    output = program(site, events)
     events.flush()
-
-    document = result.as_json()
-    own = {key: document.pop(key) for key in ("rounds", "messages", "bytes")}
-    digest = hashlib.blake2b(json.dumps(document).encode())
-    if result.array is not None:
-        digest.update(np.ascontiguousarray(result.array).data)
-        if events.speaks_for_all:
-            with explained_write(path := site.key.path.with_name(ARRAY_FILE)):
-                np.save(path, result.array)
-    own |= {"digest": digest.hexdigest(), "finished": finished, "peak_bytes": _peak_memory()}
-    line.say("done", own, result.as_json() if events.speaks_for_all else None)
+    key_path.unlink()
+    line.say("done", output)
 
 
-class TappedLink(NamedTuple):
-    names: tuple[str, str]
-    listener: socket.socket
-    forward: Address
-    capture: Path
-
-
-def be_tap(links: Sequence[TappedLink], line: Line, await_order: Callable[[], Any]) -> None:
-    """One process holds all the relays. The launcher ends it with the peers."""
-    from deploy.tap.capture import CaptureWriter
+def be_tap(line: Line) -> None:
+    """One process holds a relay for each tapped link. The launcher ends it with the peers."""
     from deploy.tap.relay import Relay, run_relays
 
-    await_order()
-    relays = [
-        Relay(link.listener, link.forward, CaptureWriter(link.capture, link.names))
-        for link in links
-    ]
+    relays, addresses = [], []
+    for names, forward, capture in line.await_order():
+        listener, address = free_port()
+        relays.append(Relay(listener, forward, CaptureWriter(capture, names)))
+        addresses.append(address)
+    line.say("ports", addresses)
     run_relays(relays, math.inf)
 
 
-def _peak_memory() -> int:
-    if sys.platform == "win32":
-        return 0
-    import resource
-
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else 1024 * peak
-
-
 class _Forwarded(Events):
-    def __init__(self, line: Line, speaks_for_all: bool) -> None:
-        self.speaks_for_all = speaks_for_all
+    def __init__(self, line: Line, with_progress: bool) -> None:
         self._line = line
+        self._with_progress = with_progress
         self._batch: list[tuple[float, Progress]] = []
         self._next_batch = time.monotonic() + _BATCH_SECONDS
 
@@ -104,7 +73,7 @@ class _Forwarded(Events):
             self._line.say("reading", rows)
 
     def progress(self, progress: Progress) -> None:
-        if self.speaks_for_all:
+        if self._with_progress:
             self._batch.append((now := time.monotonic(), progress))
             if now >= self._next_batch:
                 self.flush()
