@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -103,15 +102,8 @@ class Work:
         return [column.name for column in own.values()]
 
 
-def computes_p_values(site: Site, job: Job) -> bool:
-    """One peer does that for all, with SciPy."""
-    return (job.task, job.method, site.index) == ("lstsq", "summaries", site.roster.graph.tree.root)
-
-
 def run_peer(site: Site, job: Job, data: Data, events: Events) -> Result:
     work = Work(job, data, events)
-    if computes_p_values(site, job):
-        import_module("scipy.special")  # better now than while all wait for it
     with site.open_transport() as wires, Session(site, job.settings, events, wires) as session:
         result = work.perform(session.network, session.check)
     return replace(

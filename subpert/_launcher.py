@@ -21,9 +21,11 @@ from typing import IO, Any, cast
 
 import cloudpickle
 
+from coordinator_free.analyses.run import TaskModule
 from coordinator_free.errors import InputError, NetworkError, SubpertError
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.settings import require_seconds
+from coordinator_free.tasks import TASKS, register
 from deploy.launcher.peers import start_peers
 from deploy.launcher.roles import Program
 from peer.events import Events
@@ -51,7 +53,7 @@ def run_programs(programs: Iterable[Program], graph: Graph, timeout: float) -> l
     orders, replies = cast("IO[bytes]", launcher.stdin), cast("IO[bytes]", launcher.stdout)
     marker = os.urandom(16).hex().encode() + b"\n"
     try:
-        _send(orders, (marker, graph, timeout))
+        _send(orders, (marker, list(TASKS.values()), graph, timeout))
         _reply(replies, marker)  # all peers have started, so none can inherit what follows
         for name, program in zip(graph.names, programs, strict=True):
             _send(orders, _pickled(program, name))
@@ -67,8 +69,12 @@ def run_programs(programs: Iterable[Program], graph: Graph, timeout: float) -> l
 
 
 def _pickled(program: Program, name: str) -> bytes:
+    """With any task that the script or notebook itself defines, as no peer can import that."""
+    has_task = any(task.module == "__main__" for task in TASKS.values())
+    script = vars(sys.modules["__main__"]) if has_task else {}
+    own_task = {part: script[part] for part in TaskModule.__annotations__ if part in script}
     try:
-        return bytes(cloudpickle.dumps(program))
+        return bytes(cloudpickle.dumps((own_task, program)))
     except Exception as error:
         raise InputError(
             f"the program or the input of {name} cannot be sent to a process: {error}\n"
@@ -105,7 +111,9 @@ def serve() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # the peers inherit this, and not the orders
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with suppress(EOFError, pickle.UnpicklingError, KeyboardInterrupt):  # the caller has gone
-        marker, graph, timeout = pickle.load(orders)
+        marker, tasks, graph, timeout = pickle.load(orders)
+        for task in tasks:
+            register(task)
         try:
             with (
                 tempfile.TemporaryDirectory(prefix="subpert-") as scratch,
@@ -127,11 +135,13 @@ def _stop_with_caller(orders: int) -> None:
     signal.raise_signal(signal.SIGINT)
 
 
-def _run(program: bytes, site: Site, events: Events) -> bytes:
+def _run(pickled: bytes, site: Site, events: Events) -> bytes:
     """In a peer's process."""
     cast("Any", sys.stdout).reconfigure(line_buffering=True)
     try:
-        return bytes(cloudpickle.dumps(pickle.loads(program)(site, events)))
+        own_task, program = pickle.loads(pickled)
+        vars(sys.modules["__main__"]).update(own_task)
+        return bytes(cloudpickle.dumps(program(site, events)))
     except Exception as error:
         if getattr(error, "relayed", False):
             raise

@@ -50,7 +50,3 @@ def require_arrays_taken(job: Job) -> None:
             f"an array has no named columns, which {job.task}"
             f"{' with --features' if job.features else ''} needs\nGive a table instead."
         )
-
-
-def table_analysis(job: Job) -> object:
-    return job.spec.imported()

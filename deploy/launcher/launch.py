@@ -17,6 +17,7 @@ from peer.work import open_data
 def launch(request: Request, scratch: Path, evidence: Path | None, events: Events) -> Launched:
     """`scratch` is a private folder. Without `evidence`, no peer may be tapped or corrupt."""
     inputs, names = request.inputs, request.graph.names
+    inputs.job.spec.imported()  # once, for all forked peers
     with start_peers(request.graph, scratch, request.timeout, bool(request.taps)) as peers:
         if evidence:  # what is public, for the audit
             peers.roster.write(evidence / "network.toml")

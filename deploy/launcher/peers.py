@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from coordinator_free.graphs.graph import Edge, Graph
+from coordinator_free.tasks import TASKS
 from deploy.launcher.children import Children
 from deploy.launcher.roles import Program, be_peer, be_tap
 from deploy.tap import capture
@@ -76,6 +77,6 @@ class LocalPeers:
     def run(self, programs: Iterable[Program], on_news: Callable[[str, Any], None]) -> list[Any]:
         """Give each peer its program, and return their outputs."""
         for peer, program, choices in zip(self._peers, programs, self._choices, strict=True):
-            peer.order((program, choices))
+            peer.order((list(TASKS.values()), program, choices))
         # The peers watch each other, so this deadline matters only if all of them freeze.
         return self._children.collect(self._peers, "done", DEFAULT_MAX_WAIT, on_news)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from coordinator_free.protocols.node import Progress
+from coordinator_free.tasks import register
 from deploy.launcher.children import Line
 from deploy.tap.capture import CaptureWriter
 from peer.events import Events
@@ -29,7 +30,9 @@ def be_peer(name: str, key_path: Path, line: Line) -> None:
     listener, address = free_port()
     line.say("card", Card(name, address, certificate))
 
-    program, choices = line.await_order()
+    tasks, program, choices = line.await_order()
+    for task in tasks:  # a user's program may have added some
+        register(task)
     site = Site(key=Key(key_path, name, certificate), listen=listener, **choices)
     events = _Forwarded(line, with_progress=site.index == site.roster.graph.tree.root)
     output = program(site, events)

@@ -100,6 +100,27 @@ def test_python_notices_results_that_differ():
         subpert.launch("average", [np.ones(2), Drifting(), np.ones(2)])
 
 
+OWN_TASK = """
+import subpert
+from coordinator_free.tasks import Task, register
+
+class Sites(subpert.Result):
+    sites_counted: int | None = None
+
+RESULTS = (Sites,)
+def analyse(network, job, rows, tell):
+    return Sites(task=job.task, sites_counted=network.node.graph.size)
+
+register(Task(name="census", title="A census", module=__name__, opens="nothing"))
+result = subpert.launch("census", [{"x": [1]}] * 3)
+print(type(result) is Sites, result.sites_counted)
+"""
+
+
+def test_a_task_that_a_script_defines_runs_on_local_peers():
+    assert run_python(OWN_TASK).stdout == "True 3\n"
+
+
 #: Has no `__main__` guard. Its peers say who they are, and then never finish.
 ENDLESS_SCRIPT = """
 import os, time, subpert
