@@ -17,7 +17,6 @@ from coordinator_free.protocols.asynchronous import solve_asynchronously
 from coordinator_free.protocols.node import Message, Node, Outcome, Program
 from coordinator_free.protocols.plan import Plan, Solved
 from coordinator_free.protocols.purpose import Purpose
-from coordinator_free.protocols.stock import TAKEN_FROM, Stock, exchange_stock
 from coordinator_free.protocols.synchronous import solve_synchronously
 from coordinator_free.protocols.terms import compare_terms, unite_names
 from coordinator_free.protocols.tree import first_objection, mean_by_tree, spread
@@ -62,7 +61,6 @@ class Network:
         self._for_marks = Settings(optimizer="tree", leak_bits=settings.leak_bits)
         self._auxiliary = replace(self._for_marks, noise_variance=settings.noise_variance)
         self._step = 0
-        self._stock = Stock(0, np.zeros(0))
 
     def compare(self, terms: dict[str, Any], proposal: Any = None) -> Any:
         """Check that all peers have these terms and settings, and give one peer's proposal."""
@@ -73,13 +71,6 @@ class Network:
     def union(self, names: Iterable[str]) -> set[str]:
         """All that any peer names. They travel sealed, but are not hidden from other peers."""
         return self._run(unite_names(self.node, self._next_step(), names))
-
-    def stock_masks(self, values: int) -> None:
-        """Exchange masks now for the next sums by the tree, which add up this many values in all.
-
-        That saves each of them a message on every link. One that finds too few left gets its own.
-        """
-        self._stock = self._run(exchange_stock(self.node, self._next_step(), values))
 
     def bounds(self, magnitudes: ArrayLike, label: str = "scales") -> Vector:
         """For each private magnitude, a public bound on all peers', at most 16 times too large."""
@@ -182,7 +173,6 @@ class Network:
             )
         graph, variance = self.node.graph, settings.noise_variance
         bounds = np.asarray(bounds, dtype=float).ravel()
-        is_stocked = settings.optimizer == "tree" and size <= len(self._stock)
         plan = Plan(
             step=self._next_step(),
             label=label,
@@ -202,7 +192,6 @@ class Network:
             tolerance=settings.tolerance or DEFAULT_TOLERANCE,
             max_rounds=settings.max_rounds or 50_000 + 20 * graph.diameter**2,
             curvature=curvature or 1.0,
-            public=self._stock.place if is_stocked else {},
         )
         noise_ratios = plan.noise / plan.scale
         if plan.rounding_error(graph) * np.max(plan.unit / plan.scale) > _WORST_ROUNDING:
@@ -222,8 +211,7 @@ class Network:
         if self.on_input:
             self.on_input(plan.step, values)
         if plan.optimizer == "tree":
-            masks = self._stock.take(plan) if TAKEN_FROM in plan.public else None
-            solved = self._run(mean_by_tree(self.node, plan, values, masks))
+            solved = self._run(mean_by_tree(self.node, plan, values))
             self.rounds += solved.rounds
         else:
             solved = self._iterate(plan, Average(values), {})

@@ -19,8 +19,6 @@ _USUAL_BINS = (-11, 16)
 _ALL_BINS = (-240, 240)
 
 LARGEST_BOUND = 2.0 ** (_BITS_PER_BIN * _ALL_BINS[1])
-#: The values that usually go into the sum for one bound.
-MARKS_A_BOUND = _USUAL_BINS[1] - _USUAL_BINS[0] + 1
 
 SumMarks = Callable[[Vector], Vector]
 

@@ -11,7 +11,6 @@ from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import JobError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
-from coordinator_free.scales import MARKS_A_BOUND
 
 
 class FirstPass(NamedTuple):
@@ -52,7 +51,6 @@ def first_pass(
             "value in a used column, and are left out."
         )
     indicators, numeric = design.indicators, ~design.indicators
-    network.stock_masks(_values_to_sum(job, design))
     # Bounds on indicators would tell how many sites lack a level, and their counts serve as well.
     scales = network.bounds([scan.rows, *scan.sizes[numeric]], "scale of columns")
     counted = network.count([scan.rows, *scan.sums[indicators]], "row counts", scales[0])
@@ -77,15 +75,6 @@ def first_pass(
     used = slice(0 if design.intercept else 1, None)
     positives = int(counted[-1]) if design.binary else None
     return FirstPass(design, rows, positives, centre, factor[:, used], bounds[used])
-
-
-def _values_to_sum(job: Job, design: Design) -> int:
-    """By the tree: in the first pass, and in the cross products if those go that way too."""
-    indicators = int(design.indicators.sum())
-    numeric, width = len(design.indicators) - indicators, len(design.terms) + 1
-    bounds, counts, sums = 1 + 2 * numeric, 1 + indicators, numeric * design.intercept
-    products = width * (width + 1) // 2 if job.settings.optimizer == "tree" else 0
-    return MARKS_A_BOUND * bounds + counts + sums + products
 
 
 def _guard(job: Job, design: Design, rows: int, sums: Vector) -> None:

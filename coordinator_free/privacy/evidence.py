@@ -14,7 +14,6 @@ from coordinator_free.network import Estimate
 from coordinator_free.protocols.node import Message
 from coordinator_free.protocols.plan import Plan
 from coordinator_free.protocols.purpose import Purpose
-from coordinator_free.protocols.stock import STOCK, TAKEN_FROM
 from coordinator_free.settings import OPTIMIZERS, SCHEDULES
 
 #: Beyond this many values of x in one solve, the latest rounds are let go.
@@ -122,7 +121,7 @@ class Evidence:
 
     def add(self, sender: int, receiver: int, message: Message) -> None:
         step = message.step
-        if message.kind == "duals" and (message.plan or {}).get("problem") == STOCK:
+        if message.kind == "duals" and (message.plan or {}).get("problem") == "stock":
             self._stocks[step][sender, receiver] = message.values
             for trace in self.traces.values():
                 self._add_stocked_masks(trace)
@@ -138,8 +137,9 @@ class Evidence:
             self._before_plan[step].append((sender, receiver, message))
 
     def _add_stocked_masks(self, trace: Trace) -> None:
+        """The first release sent the masks of several sums ahead, in one stock."""
         plan = trace.plan
-        match plan.public.get(TAKEN_FROM):
+        match plan.public.get("masks_from"):
             case [int() as step, int() as start]:
                 for edge, stock in self._stocks[step].items():
                     if len(taken := stock[start : start + plan.size]) == plan.size:

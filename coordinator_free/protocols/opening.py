@@ -1,4 +1,4 @@
-"""The sealed exchange of masks that opens a solve, or fills a stock for several."""
+"""The sealed exchange of masks that opens a solve."""
 
 from collections.abc import Iterator
 from typing import Any

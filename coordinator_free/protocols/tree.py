@@ -21,19 +21,14 @@ def spread(node: Node, own: Message, *, sealed: bool = False) -> Program[Message
     return message
 
 
-def mean_by_tree(
-    node: Node, plan: Plan, values: Vector, net_masks: Vector | None = None
-) -> Program[Solved]:
+def mean_by_tree(node: Node, plan: Plan, values: Vector) -> Program[Solved]:
     """Add up masked values towards the root. Each mask is added once and taken away once.
 
-    Without `net_masks` from a stock, it exchanges its own. The mean is in the root's x only, ready
-    to be spread.
+    The mean is in the root's x only, ready to be spread.
     """
     graph = node.graph
-    if net_masks is None:
-        sent, received = yield from exchange_masks(node, plan)
-        net_masks = received - sent
-    partial = values + net_masks
+    sent, received = yield from exchange_masks(node, plan)
+    partial = values + (received - sent)
     for child in graph.children(node.index):
         message = yield child
         expect_planned(node, plan, child, message, "partial")

@@ -14,8 +14,6 @@ from peer.identity.address import Address
 
 _PEM = re.compile(r"\s*-----BEGIN CERTIFICATE-----([\w\s+/=]+)-----END CERTIFICATE-----\s*")
 MAX_NAME_LENGTH = 60
-#: What `new_identity` takes long to import.
-KEY_LIBRARIES = ("cryptography.x509", "cryptography.hazmat.primitives.serialization", "tomli_w")
 
 
 def check_name(name: str) -> str:

@@ -46,8 +46,7 @@ class Run:
 
     @property
     def labels(self):
-        """Of the solves. Stocking masks involves no data, and is not one."""
-        return [plan["label"] for plan in self.plans.values() if plan["problem"] != "stock"]
+        return [plan["label"] for plan in self.plans.values()]
 
     def result(self):
         def analysis(network):
