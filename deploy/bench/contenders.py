@@ -31,12 +31,11 @@ class Run(NamedTuple):
 
 
 def run_subpert(prepared: Prepared, optimizer: str) -> Run:
-    task = prepared.work.task
-    command = [*SUBPERT, "launch", task, *map(str, prepared.files), "--seed", str(SEED), "--json"]
-    command += ["--optimizer", optimizer, "--timeout", "300"]
-    seconds, output = _time_processes([command + (["--target", "y"] if task == "lstsq" else [])])
+    command = [*SUBPERT, "launch", prepared.work.task, *map(str, prepared.files), "--json"]
+    command += ["--seed", str(SEED), "--optimizer", optimizer, "--timeout", "300"]
+    seconds, output = _time_processes([command + (["--target", "y"] if prepared.work.rows else [])])
     report = json.loads(output)
-    found = np.array(report["array"] if task == "average" else list(report["result"].values()))
+    found = np.array(report["array"] if "array" in report else list(report["result"].values()))
     return Run(
         seconds,
         report["protocol_seconds"],
@@ -56,7 +55,7 @@ def run_mpyc(prepared: Prepared) -> Run:
         flags = ["--no-prss", "--no-log", *parties, "-I"]
         seconds, _ = _time_processes(
             [
-                [*script, prepared.work.task, str(file), str(out), *flags, str(index)]
+                [*script, str(file), str(out), *flags, str(index)]
                 for index, (file, out) in enumerate(zip(prepared.files, outs, strict=True))
             ]
         )

@@ -1,4 +1,4 @@
-"""One MPyC party, run as a script: TASK FILE OUT, then MPyC's own flags.
+"""One MPyC party, run as a script: FILE OUT, then MPyC's own flags.
 
 It takes MPyC's fastest route to each answer: one secure NumPy array a party, whole numbers in
 place of fixed point, one sum, and the rest in the clear.
@@ -15,8 +15,8 @@ _SCALE = 2.0**40
 def main() -> None:
     from mpyc.runtime import mpc  # reads the command line as it loads
 
-    task, file, out = sys.argv[1:4]
-    if task == "average":
+    file, out = sys.argv[1:3]
+    if is_average := file.endswith(".npy"):
         values = np.load(file)
     else:
         table = np.loadtxt(file, delimiter=",", skiprows=1)
@@ -32,7 +32,7 @@ def main() -> None:
     mpc.run(mpc.shutdown())
     finished = time.monotonic()
 
-    if task == "average":
+    if is_average:
         answer = total / len(mpc.parties)
     else:
         gram = np.zeros((design.shape[1],) * 2)

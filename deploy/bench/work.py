@@ -24,14 +24,14 @@ class Work:
     runs: int = 1
 
     def __str__(self) -> str:
-        if self.task == "average":
+        if not self.rows:
             return f"average, {self.peers} peers × {self.width:,} values"
         return f"least squares, {self.peers} peers × {self.rows:,} rows × {self.width} features"
 
     def write(self, folder: Path) -> "Prepared":
         rng = np.random.default_rng(SEED)
         names = numbered_names(self.peers)
-        if self.task == "average":
+        if not self.rows:
             arrays = rng.normal(size=(self.peers, self.width))
             files = [folder / f"{name}.npy" for name in names]
             for file, values in zip(files, arrays, strict=True):
