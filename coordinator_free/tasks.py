@@ -7,12 +7,15 @@ from typing import Any
 
 from coordinator_free.errors import InputError
 
+#: A task's kinds of result, its analysis of tables and of any arrays, and its generated data.
+MODULE_PARTS = ("RESULTS", "analyse", "analyse_array", "generate", "pooled_answer")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
     name: str
     title: str
-    #: Holds its analysis, kinds of result and generated data: see `analyses.run.TaskModule`.
+    #: Holds the `MODULE_PARTS`, as analyses/average.py shows.
     module: str
     #: The pooled numbers that it makes public, in words for those who must agree to it.
     opens: str

@@ -21,11 +21,10 @@ from typing import IO, Any, cast
 
 import cloudpickle
 
-from coordinator_free.analyses.run import TaskModule
 from coordinator_free.errors import InputError, NetworkError, SubpertError
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.settings import require_seconds
-from coordinator_free.tasks import TASKS, register
+from coordinator_free.tasks import MODULE_PARTS, TASKS, register
 from deploy.launcher.peers import start_peers
 from deploy.launcher.roles import Program
 from peer.events import Events
@@ -72,7 +71,7 @@ def _pickled(program: Program, name: str) -> bytes:
     """With any task that the script or notebook itself defines, as no peer can import that."""
     has_task = any(task.module == "__main__" for task in TASKS.values())
     script = vars(sys.modules["__main__"]) if has_task else {}
-    own_task = {part: script[part] for part in TaskModule.__annotations__ if part in script}
+    own_task = {part: script[part] for part in MODULE_PARTS if part in script}
     try:
         return bytes(cloudpickle.dumps((own_task, program)))
     except Exception as error:

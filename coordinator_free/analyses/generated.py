@@ -25,8 +25,6 @@ def regression(job: Job, names: Sequence[str], pooled: Matrix) -> tuple[list[str
     matrix, target = pooled[:, :-1], pooled[:, -1]
     if job.threshold is not None:
         target = (target > job.threshold).astype(float)
-    elif job.positive is not None:
-        target = (target == float(job.positive)).astype(float)
     if job.no_intercept:
         return list(names[:-1]), matrix, target
     return ["intercept", *names[:-1]], np.column_stack((np.ones(len(matrix)), matrix)), target

@@ -1,30 +1,16 @@
 """From a job to the analysis that answers it."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator_free.analyses.generated import Generated
 from coordinator_free.analyses.result import Result
-from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.rows import Rows
-
-
-class TaskModule(Protocol):
-    """What the module that a task's row names must have."""
-
-    RESULTS: tuple[type[Result], ...]
-    analyse: Callable[[Network, Job, Rows, Callable[[str], None]], Result]
-    #: Only if its row says that it takes arrays.
-    analyse_array: Callable[[Network, Job, NDArray[Any], Callable[[str], None]], Result]
-    #: Made-up data for this many peers, and the `result` from their named columns in one place.
-    generate: Callable[[int, np.random.Generator], Generated]
-    pooled_answer: Callable[[Job, Sequence[str], Matrix], dict[str, float]]
 
 
 def run_analysis(
@@ -35,13 +21,13 @@ def run_analysis(
     `data` holds the used columns in the agreed order, with the target last. `tell` gives a note to
     this site alone.
     """
-    module: TaskModule = job.spec.imported()
+    module = job.spec.imported()
     if isinstance(data, np.ndarray):
         require_arrays_taken(job)
-        return module.analyse_array(network, job, data, tell)
+        return cast(Result, module.analyse_array(network, job, data, tell))
     if not data.columns:
         raise InputError("the table has no numeric column\nName the columns with --features.")
-    return module.analyse(network, job, data, tell)
+    return cast(Result, module.analyse(network, job, data, tell))
 
 
 def require_arrays_taken(job: Job) -> None:

@@ -11,10 +11,10 @@ from coordinator_free.errors import SubpertError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.protocols.node import Message
-from coordinator_free.rows import ArrayRows, name_key
 from coordinator_free.simulator import Simulator
 from deploy.audit.findings import Audit
 from deploy.audit.run import Adversary
+from deploy.generated import used_rows
 from deploy.launcher.inputs import Truth
 from deploy.launcher.request import Request
 
@@ -30,7 +30,7 @@ def rerun(request: Request, truth: Truth) -> Rerun:
     graph, job = request.graph, request.inputs.job
     variance = None if job.settings.noise_variance == 0 else 0.0
     job = replace(job, settings=replace(job.settings, noise_variance=variance, leak_bits=None))
-    sites = _sites(job, truth)
+    sites = [used_rows(job, truth.columns, table) for table in truth.tables]
     adversary = Adversary(
         graph, request.taps, request.corrupt, encrypt_all=job.settings.encrypt_all
     )
@@ -65,18 +65,6 @@ def rerun(request: Request, truth: Truth) -> Rerun:
 
 def true_grams(job: Job, truth: Truth) -> list[Matrix]:
     """Each peer's XᵀX, in the form in which the audit recovers it."""
-    features = [site.values[:, :-1] for site in _sites(job, truth)]
+    features = [used_rows(job, truth.columns, table).values[:, :-1] for table in truth.tables]
     centre = 0.0 if job.no_intercept else np.vstack(features).mean(axis=0)
     return [(own - centre).T @ (own - centre) for own in features]
-
-
-def _sites(job: Job, truth: Truth) -> list[ArrayRows]:
-    keys = list(map(name_key, truth.columns))
-    names = job.column_names(truth.columns, ())
-    used = [keys.index(name_key(name)) for name in names]
-    columns = list(map(job.column, names))
-    tables = [table[:, used] for table in truth.tables]
-    if job.positive is not None:
-        for table in tables:
-            table[:, -1] = table[:, -1] == float(job.positive)
-    return [ArrayRows(columns, table) for table in tables]
