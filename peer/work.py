@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from coordinator_free.analyses.result import Result
-from coordinator_free.analyses.run import require_arrays_taken, run_analysis
+from coordinator_free.analyses.run import run_analysis
 from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError, JobError
 from coordinator_free.job import Job
@@ -59,8 +59,11 @@ class Work:
         if not isinstance(data, np.ndarray):
             self._columns = used_columns(job, data, events.tell)
             data.select(self._columns)
-        else:
-            require_arrays_taken(job)
+        elif job.features or not job.spec.arrays:
+            raise InputError(
+                f"an array has no named columns, which {job.task}"
+                f"{' with --features' if job.features else ''} needs\nGive a table instead."
+            )
 
     def perform(self, network: Network, check: Callable[[], None] = lambda: None) -> Result:
         """`check` is called between pieces of a large file, and raises if the job has failed."""

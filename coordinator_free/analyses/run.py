@@ -23,16 +23,7 @@ def run_analysis(
     """
     module = job.spec.imported()
     if isinstance(data, np.ndarray):
-        require_arrays_taken(job)
         return cast(Result, module.analyse_array(network, job, data, tell))
     if not data.columns:
         raise InputError("the table has no numeric column\nName the columns with --features.")
     return cast(Result, module.analyse(network, job, data, tell))
-
-
-def require_arrays_taken(job: Job) -> None:
-    if job.features or not job.spec.arrays:
-        raise InputError(
-            f"an array has no named columns, which {job.task}"
-            f"{' with --features' if job.features else ''} needs\nGive a table instead."
-        )
