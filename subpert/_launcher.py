@@ -136,7 +136,7 @@ def _stop_with_caller(orders: int) -> None:
 
 def _run(pickled: bytes, site: Site, events: Events) -> bytes:
     """In a peer's process."""
-    cast("Any", sys.stdout).reconfigure(line_buffering=True)
+    cast("Any", sys.stdout).reconfigure(line_buffering=True, write_through=False)  # whole lines
     try:
         own_task, program = pickle.loads(pickled)
         vars(sys.modules["__main__"]).update(own_task)

@@ -18,8 +18,8 @@ from peer.identity.roster import Roster
 from peer.link.listening import allow_many_files
 from peer.site import DEFAULT_MAX_WAIT
 
-#: Every peer needs these, and forked ones can share them.
-_PRELOADED = ("cryptography.x509", "peer.tables.opening")
+#: Every peer needs these for its key, and forked ones can share them.
+_PRELOADED = ("cryptography.x509", "cryptography.hazmat.primitives.serialization", "tomli_w")
 #: Starting an interpreter can take longer than a short --timeout.
 _LEAST_START_SECONDS = 60.0
 
@@ -28,7 +28,7 @@ _LEAST_START_SECONDS = 60.0
 def start_peers(graph: Graph, scratch: Path, timeout: float, taps: bool) -> Iterator["LocalPeers"]:
     """Touch no data before this, as a forked peer would inherit them. `scratch` must be private."""
     allow_many_files()
-    for module in _PRELOADED:
+    for module in (*_PRELOADED, "peer.tables.opening"):
         import_module(module)
     with Children(scratch) as children:
         yield LocalPeers(children, graph, scratch, timeout, taps)
