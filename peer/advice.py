@@ -70,3 +70,9 @@ def noise_warnings(leak_bits: float) -> list[str]:
         f"the noise was small for these data, and may leak {leak_bits:.2g} bits a value\n"
         "Leave out --noise-variance and --leak-bits, so that the noise follows their size."
     ]
+
+
+def what_became_public(job: Job, result: Result | None = None) -> list[str]:
+    """In plain sentences. With no result, what would become so."""
+    who = "Every site" if job.settings.encrypt_all else "Every site, and anyone on the wire,"
+    return [f"{who} {'learnt' if result else 'learns'} these, pooled: {job.spec.opens}."]

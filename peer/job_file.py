@@ -1,5 +1,6 @@
 """job.toml: the job's options in a file that the sites share."""
 
+import shlex
 from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 from coordinator_free.errors import InputError
 from coordinator_free.job import OPTION_NAMES, Job, text_list
-from coordinator_free.settings import flag
+from coordinator_free.settings import SETTING_NAMES, flag
 from peer.files import document_bytes, read_document, write_file
 from peer.tables.options import ReadOptions
 
@@ -93,3 +94,22 @@ def _refuse_unknown(options: Mapping[str, Any], known: tuple[str, ...], where: s
             f"there is no option {unknown[0]!r}{where}\n"
             f"The options are {', '.join(flag(name)[2:] for name in known)}."
         )
+
+
+def as_typed(options: Mapping[str, Any]) -> str:
+    """A task and its options, as they would be typed."""
+    words = [options["task"]]
+    for option in sorted(options, key=SETTING_NAMES.__contains__):
+        match options[option]:
+            case _ if option == "task":
+                pass
+            case True:
+                words += [flag(option)]
+            case Mapping() as levels:
+                for column, listed in levels.items():
+                    words += [flag(option), f"{column}={','.join(listed)}"]
+            case list() | tuple() as listed:
+                words += [flag(option), ",".join(map(str, listed))]
+            case value:
+                words += [flag(option), str(value)]
+    return shlex.join(words)

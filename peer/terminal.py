@@ -2,8 +2,11 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Self
 
+from coordinator_free.errors import SubpertError
 from coordinator_free.protocols.node import Progress
 from peer.events import Events
 from peer.text import listing, paragraph, printable
@@ -86,3 +89,14 @@ class Terminal(Events):
             self._live.console.out(text, highlight=False)
         else:
             print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def optional_step(name: str) -> Iterator[Terminal]:
+    """Whatever goes wrong in here, the job has succeeded and its result stands."""
+    with Terminal() as terminal:
+        try:
+            yield terminal
+        except Exception as error:
+            cause = error if isinstance(error, SubpertError) else repr(error)
+            terminal.warn(f"{name} failed: {cause}\nThe result is not affected.")

@@ -4,7 +4,9 @@ import math
 from typing import ClassVar
 
 from coordinator_free.analyses import display
+from coordinator_free.analyses.design import INTERCEPT
 from coordinator_free.analyses.result import Result
+from coordinator_free.figures.forest import Effect, forest_plot
 
 #: The fields to show for each term: a heading, and the most digits.
 _TEST = {
@@ -56,6 +58,19 @@ class Coefficients(Result):
             cells = (self._cell(name, term, self._digits(columns[name][1])) for name in shown)
             rows.append([term, estimate, *cells])
         return [rows, ", ".join(self._about_fit())]
+
+    def figures(self) -> dict[str, str]:
+        """A forest plot of all terms but the intercept, if they have intervals."""
+        prefix = f"{self.RATIO}_" if self.RATIO else ""
+        names = self.RATIO or "result", f"{prefix}ci_low", f"{prefix}ci_high", "p_value"
+        columns = [getattr(self, name) for name in names]
+        terms = [term for term in self.result or {} if term != INTERCEPT]
+        if not terms or None in columns:
+            return {}
+        effects = [Effect(term, *(column[term] for column in columns)) for term in terms]
+        measure = (self.RATIO or "coefficient").replace("_", " ").capitalize()
+        note = f"n = {self.rows:,}. CI, confidence interval."
+        return {"forest.svg": forest_plot(effects, measure, is_ratio=bool(self.RATIO), note=note)}
 
     def _cell(self, name: str, term: str, digits: int) -> str:
         value = getattr(self, name)[term]

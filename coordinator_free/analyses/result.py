@@ -77,6 +77,10 @@ class Result:
         """A header and rows at full precision, with None for an empty cell. Names are unescaped."""
         return display.table("name", {"value": self.result, "error_bound": self.error_bound})
 
+    def figures(self) -> dict[str, str]:
+        """Figures to publish, as SVG text by file name. Some kinds of result have none."""
+        return {}
+
     def to_frame(self) -> "DataFrame":
         """`table` as a pandas data frame, indexed by its first column."""
         try:

@@ -15,6 +15,8 @@ from peer.identity.roster import Roster
 from peer.link import wire
 from peer.link.channel import WINDOW
 
+_SHOWN_BYTES = 6
+
 
 class Crossing(NamedTuple):
     seconds: float
@@ -23,6 +25,8 @@ class Crossing(NamedTuple):
     size: int
     #: None if it was sealed.
     message: Message | None
+    #: If it was sealed, its last few bytes.
+    ciphertext: bytes = b""
 
 
 class _Direction:
@@ -51,7 +55,8 @@ class _Direction:
                 body, self._pieces = b"".join(self._pieces), []
                 with suppress(wire.WireError):
                     message = None if frame.kind == wire.SEALED else wire.decode_message(body)
-                    yield Crossing(seconds, *self._ends, len(body), message)
+                    ciphertext = b"" if message else body[-_SHOWN_BYTES:]
+                    yield Crossing(seconds, *self._ends, len(body), message, ciphertext)
 
 
 class _Session:

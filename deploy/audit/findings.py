@@ -13,7 +13,7 @@ Verdict = Literal["protected", "unknown", "curvature-exposed", "exposed", "corru
 
 
 class TappedMessage(NamedTuple):
-    """One message on a tapped link. Of a sealed one, only the first five fields can be known."""
+    """One message on a tapped link. Of a sealed one, only the first five fields tell anything."""
 
     #: Since the tap started.
     seconds: float
@@ -28,6 +28,8 @@ class TappedMessage(NamedTuple):
     round: int | None = None
     #: The first few.
     values: tuple[float, ...] = ()
+    #: Of a sealed one, its last few bytes.
+    ciphertext: bytes = b""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -66,9 +66,10 @@ class Adversary:
             self.evidence.add(peer, peer, Message("input", step, values=values))
 
     def record(self, crossing: Crossing) -> None:
-        seconds, sender, receiver, size, message = crossing
+        seconds, sender, receiver, size, message, ciphertext = crossing
         names = self.evidence.graph.names
         heard = TappedMessage(seconds, names[sender], names[receiver], message is None, size)
+        heard = heard._replace(ciphertext=ciphertext)
         if message is not None:
             self.evidence.add(sender, receiver, message)
             trace = self.evidence.traces.get(message.step)

@@ -17,6 +17,7 @@ from deploy.cluster.script import INTERRUPTED, run_script
 from deploy.launcher.request import EVIDENCE
 from peer.commands.options import PATH
 from peer.files import prepare_folder
+from peer.report.page import REPORT_FILES
 from peer.results import RESULT_FILES
 from peer.terminal import Terminal
 
@@ -48,7 +49,7 @@ def up(cluster: Path, out: Path | None, no_pull: bool, wheels: Path | None) -> N
     if not (cluster / FILE_NAME).is_file():
         raise InputError(f"there is no {cluster / FILE_NAME}\nWrite one with `subpert compose`.")
     if out:
-        prepare_folder(out, RESULT_FILES + EVIDENCE)
+        prepare_folder(out, RESULT_FILES + REPORT_FILES + EVIDENCE)
     engine.require_engine()
     project = _Project(cluster)
     os.environ[BASE_VARIABLE] = choose_base(cluster, no_pull, wheels)

@@ -9,15 +9,16 @@ from typing import Any
 import click
 import numpy as np
 
-from coordinator_free.errors import InputError, SubpertError
+from coordinator_free.errors import InputError
 from deploy import generated
 from deploy.launcher.launch import launch
-from deploy.launcher.request import EVIDENCE, REPORT_FILE, Launched, Request
+from deploy.launcher.request import EVIDENCE, Launched, Request
 from peer.advice import graph_warnings, job_warnings
 from peer.commands.output import show_result
-from peer.files import prepare_folder, write_file
+from peer.files import prepare_folder
+from peer.report.page import REPORT_FILE, save_report
 from peer.results import RESULT_FILES, result_document, save_result
-from peer.terminal import Terminal
+from peer.terminal import Terminal, optional_step
 from peer.text import printable
 
 
@@ -45,7 +46,7 @@ def launch_and_show(request: Request, scratch: Path, out: Path | None, wants_jso
 
     audit = None
     if request.taps or request.corrupt:
-        with _optional_step("the audit") as terminal:
+        with optional_step("the audit") as terminal:
             terminal.status("attacking what was overheard")
             from deploy.audit.run import audit_folder
 
@@ -56,13 +57,13 @@ def launch_and_show(request: Request, scratch: Path, out: Path | None, wants_jso
     if audit and not wants_json:
         click.echo(f"\n{audit}")
     if out:
-        with _optional_step("the report") as terminal:
+        with optional_step("the report") as terminal:
             if audit:
                 terminal.status("drawing the report")
             from deploy.report.page import render
 
-            write_file(out / REPORT_FILE, render(request, launched, audit, error).encode())
-            document["report_file"] = str(out.absolute() / REPORT_FILE)
+            page = render(request, launched, audit, error)
+            document["report_file"] = str(save_report(out, launched.result, page))
     if wants_json:
         show_result(launched.result, document, wants_json, who)
     elif "report_file" in document:
@@ -82,17 +83,6 @@ def _tidy_after_failure(request: Request, folder: Path) -> Iterator[None]:
                 else:
                     path.unlink(missing_ok=True)
         raise
-
-
-@contextmanager
-def _optional_step(name: str) -> Iterator[Terminal]:
-    """Whatever goes wrong in here, the job has succeeded and its result stands."""
-    with Terminal() as terminal:
-        try:
-            yield terminal
-        except Exception as error:
-            cause = error if isinstance(error, SubpertError) else repr(error)
-            terminal.warn(f"{name} failed: {cause}\nThe result is not affected.")
 
 
 def _about(request: Request, launched: Launched) -> dict[str, Any]:

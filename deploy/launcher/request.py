@@ -12,7 +12,6 @@ from peer.text import listing
 
 #: What a launch leaves for `subpert audit`: public files, and what the adversary holds.
 EVIDENCE = ("network.toml", "job.toml", "captures", "corrupt")
-REPORT_FILE = "report.html"
 
 
 class Request(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from deploy.audit.findings import Audit, Finding, shown_bits
 from deploy.launcher.request import Launched, Request
-from deploy.report import pictures
 from deploy.report.guesses import Comparison, compare
 from deploy.report.wiretap import Wiretap, wiretap
+from peer.report import pictures
 from peer.text import listing
 
 _SHOWN_VALUES = 3

@@ -20,6 +20,7 @@ from peer.files import TakenError, prepare_folder
 from peer.identity.address import Address
 from peer.identity.keys import Key
 from peer.identity.roster import Roster
+from peer.report.page import Record, keep_report
 from peer.results import (
     RESULT_FILES,
     result_document,
@@ -27,6 +28,7 @@ from peer.results import (
 )
 from peer.site import DEFAULT_MAX_WAIT, DEFAULT_TIMEOUT, Site
 from peer.terminal import Terminal
+from peer.text import printable
 from peer.work import open_data, run_peer
 
 
@@ -35,7 +37,7 @@ from peer.work import open_data, run_peer
 @click.argument("file", type=PATH)
 @click.option("--network", required=True, type=PATH, metavar="FILE", help="The network file.")
 @click.option("--key", required=True, type=PATH, metavar="FILE", help="This site's NAME.key.")
-@click.option("--out", type=PATH, metavar="DIR", help="Keep the result here.")
+@click.option("--out", type=PATH, metavar="DIR", help="Keep the result and a report here.")
 @json_option
 @listen_option
 @click.option(
@@ -109,3 +111,6 @@ def peer(
     show_result(
         result, document, wants_json, f"{site.card.name}, of {site.roster.graph.size} peers"
     )
+    report = out and keep_report(out, Record(job, result, site.roster.graph, site.roster.cards))
+    if report and not wants_json:
+        click.echo(printable(f"\nReport: {report}"))

@@ -17,6 +17,7 @@ from deploy.cluster.inside.board import BOARD, OUT
 from deploy.cluster.plan import Plan
 from peer.commands.output import show_result
 from peer.job_file import write_job
+from peer.report.page import Record, keep_report
 from peer.results import result_document, save_result
 from peer.text import listing
 
@@ -35,9 +36,11 @@ def report(plan: Plan) -> None:
         document |= {"pooled_result": pooled, "pooled_error": error}
     if "result_file" in document:
         document["result_file"] = "result.npy"  # beside result.json, wherever they are copied
-    board.read_roster(plan).write(OUT / "network.toml")
+    roster = board.read_roster(plan)
+    roster.write(OUT / "network.toml")
     write_job(OUT / "job.toml", plan.job)
     save_result(OUT, result, document)
+    keep_report(OUT, Record(plan.job, result, roster.graph, is_whole_network=True))
 
     who = f"{len(plan.names)} containers on {len(plan.links)} links hold this same result"
     show_result(result, document, False, who)

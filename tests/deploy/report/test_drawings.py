@@ -9,7 +9,8 @@ from scipy.spatial.distance import pdist
 from coordinator_free.graphs import topologies
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.protocols.node import Progress
-from deploy.report import convergence, pictures, topology
+from deploy.report import convergence, topology
+from peer.report import pictures
 
 
 @pytest.mark.parametrize("kind", [*topologies.TOPOLOGIES, "star", "path"])

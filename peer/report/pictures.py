@@ -1,4 +1,4 @@
-"""Arrays as pictures inside the page. Pillow is an extra, and the report must work without it."""
+"""Pictures inside the page. Pillow is an extra, and the report must work without it."""
 
 import base64
 import struct
@@ -13,6 +13,10 @@ _SMALLEST_SIDE = 8
 
 def is_picture(shape: tuple[int, ...]) -> bool:
     return len(shape) >= 2 and shape[2:] in ((), (3,)) and min(shape[:2]) >= _SMALLEST_SIDE
+
+
+def svg_uri(svg: str) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}"
 
 
 def data_uri(values: Matrix, largest_side: int = 192) -> str:

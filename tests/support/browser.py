@@ -7,6 +7,7 @@ import os
 import select
 import shutil
 import subprocess
+import time
 from typing import NamedTuple
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
@@ -20,7 +21,7 @@ _FLAGS = (
     "--disable-component-update",
     "--no-first-run",
     "--no-proxy-server",
-    "--host-resolver-rules=MAP * ~NOTFOUND",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     "--remote-debugging-pipe",
 )
 _DEADLINE_SECONDS = 60
@@ -62,23 +63,29 @@ class Browser:
             finally:
                 self._process.kill()
 
-    def visit(self, path, width=1200):
+    def visit(self, place, width=1200, height=800):
+        """Open a file or an address."""
+        self._url = place if isinstance(place, str) else place.as_uri()
         self._call(
             "Emulation.setDeviceMetricsOverride",
             width=width,
-            height=800,
+            height=height,
             deviceScaleFactor=1,
             mobile=False,
         )
         self._events.clear()
-        self._call("Page.navigate", url=path.as_uri())
+        self._call("Page.navigate", url=self._url)
         while not self._seen("Page.loadEventFired"):
             self._receive()
-        text = self.evaluate("document.body.innerText")
+        return self.so_far()
+
+    def so_far(self):
+        """What has happened since the page was opened."""
+        text = self.evaluate("document.documentElement.innerText ?? ''")
         urls = [event["request"]["url"] for event in self._seen("Network.requestWillBeSent")]
         return Visit(
             self._seen("Log.entryAdded", "Runtime.consoleAPICalled", "Runtime.exceptionThrown"),
-            [url for url in urls if url != path.as_uri() and not url.startswith("data:")],
+            [url for url in urls if url != self._url and not url.startswith("data:")],
             self._seen("Page.javascriptDialogOpening"),
             text,
         )
@@ -86,6 +93,25 @@ class Browser:
     def evaluate(self, expression):
         answer = self._call("Runtime.evaluate", expression=expression, returnByValue=True)
         return answer["result"]["value"]
+
+    def wait_for(self, expression):
+        deadline = time.monotonic() + _DEADLINE_SECONDS
+        while not self.evaluate(f"Boolean({expression})"):
+            assert time.monotonic() < deadline, f"never true: {expression}\n{self.so_far()}"
+            time.sleep(0.05)
+
+    def click(self, selector):
+        """With the mouse, so that it does nothing to an element that is covered or disabled."""
+        element = f"document.querySelector({json.dumps(selector)})"
+        self.wait_for(f"{element}?.checkVisibility() && !{element}.disabled")
+        box = self.evaluate(f"{element}.getBoundingClientRect().toJSON()")
+        middle = {"x": box["x"] + box["width"] / 2, "y": box["y"] + box["height"] / 2}
+        for kind in ("mousePressed", "mouseReleased"):
+            self._call("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1, **middle)
+
+    def type(self, selector, text):
+        self.click(selector)
+        self._call("Input.insertText", text=text)
 
     def screenshot(self):
         size = self._call("Page.getLayoutMetrics")["cssContentSize"]

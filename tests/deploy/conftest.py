@@ -1,6 +1,6 @@
 import pytest
 
-from tests.deploy.report.browser import CHROMIUM, Browser
+from tests.support.browser import CHROMIUM, Browser
 
 
 @pytest.fixture(scope="session")

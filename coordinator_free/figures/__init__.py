@@ -1,0 +1,1 @@
+"""Figures to publish, as SVG text, drawn from the numbers of a result."""
