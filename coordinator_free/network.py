@@ -1,33 +1,37 @@
 """The network as an analysis sees it: private sums and solves, as plain blocking calls."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from coordinator_free.arrays import Vector
+from coordinator_free.arrays import EPSILON, Vector
 from coordinator_free.errors import InputError, JobError
-from coordinator_free.noise import deviation_for, leak_bits_at
-from coordinator_free.optimization.problems import Average, LocalProblem
-from coordinator_free.optimization.steps import choose_steps
-from coordinator_free.protocols.asynchronous import solve_asynchronously
+from coordinator_free.optimization.problems import LocalProblem
 from coordinator_free.protocols.node import Message, Node, Outcome, Program
-from coordinator_free.protocols.plan import Plan, Solved
+from coordinator_free.protocols.plan import Solved
 from coordinator_free.protocols.purpose import Purpose
-from coordinator_free.protocols.synchronous import solve_synchronously
 from coordinator_free.protocols.terms import compare_terms, unite_names
-from coordinator_free.protocols.tree import first_objection, mean_by_tree, spread
-from coordinator_free.scales import LARGEST_BOUND, agree_on_bounds
-from coordinator_free.settings import DEFAULT_LEAK_BITS, SETTING_NAMES, Settings, flag
+from coordinator_free.protocols.tree import first_objection, spread
+from coordinator_free.settings import (
+    DEFAULT_LEAK_BITS,
+    LONGEST_BY_PDMM,
+    SETTING_NAMES,
+    Settings,
+    flag,
+)
+from coordinator_free.summing.iterated import ByOptimizer, leak_bits_of, plan_for
+from coordinator_free.summing.scales import LARGEST_BOUND, agree_on_bounds
+from coordinator_free.summing.tree import ByTree, largest_in
+from coordinator_free.summing.way import Summand, Summed, Way
 
-DEFAULT_TOLERANCE = 1e-12
 MAX_VALUES = 2**25
-#: Noise whose rounding would cost more than this share of the data's size is refused.
-_WORST_ROUNDING = 1e-4
-_LOOSEST_FOR_MOMENTS = 1e-6
+#: A bound that an analysis derives holds only up to rounding, so words get this much more room.
+_ROOM = 4.0
+#: What a site's own arithmetic adds to a value, as a share of its bound.
+_LOCAL_ROUNDING = 4 * EPSILON
 
 
 class Runner(Protocol):
@@ -39,6 +43,14 @@ class Estimate(NamedTuple):
 
     value: Vector
     error: Vector
+
+
+class Opening(NamedTuple):
+    """A pooled result that has become public."""
+
+    purpose: Purpose
+    label: str
+    size: int
 
 
 class Network:
@@ -57,15 +69,27 @@ class Network:
         #: Told the step and the private input of each sum. Only a corrupt peer sets this.
         self.on_input: Callable[[int, Vector], None] | None = None
         self._run = run
-        # Marks are 0 or 1 whatever the data, so a variance chosen for the data does not suit them.
-        self._for_marks = Settings(optimizer="tree", leak_bits=settings.leak_bits)
-        self._auxiliary = replace(self._for_marks, noise_variance=settings.noise_variance)
+        self._tree = ByTree(node, masked=settings.noise_variance != 0)
         self._step = 0
+        self.begin()
+
+    def begin(self, *, exact: bool = False) -> None:
+        """Start on a task. If it is `exact`, its sums go by the tree unless the user chose."""
+        #: What this task has made public, in order.
+        self.opened: list[Opening] = []
+        self._longest_by_pdmm = 0 if exact else LONGEST_BY_PDMM
+        self._ways: dict[str, None] = {}
+
+    @property
+    def optimizer(self) -> str:
+        """How this task's main sums ran."""
+        return " and ".join(self._ways) or self._tree.name
 
     def compare(self, terms: dict[str, Any], proposal: Any = None) -> Any:
         """Check that all peers have these terms and settings, and give one peer's proposal."""
         settings = {flag(name): getattr(self.settings, name) for name in SETTING_NAMES}
         settings[flag("leak_bits")] = self.settings.leak_bits or DEFAULT_LEAK_BITS
+        settings[flag("optimizer")] = self.settings.iteration
         return self._run(compare_terms(self.node, self._next_step(), terms | settings, proposal))
 
     def union(self, names: Iterable[str]) -> set[str]:
@@ -75,21 +99,33 @@ class Network:
     def bounds(self, magnitudes: ArrayLike, label: str = "scales") -> Vector:
         """For each private magnitude, a public bound on all peers', at most 16 times too large."""
         sizes = np.abs(np.asarray(magnitudes, dtype=float)).ravel()
-        if not np.all(sizes < LARGEST_BOUND):
-            raise InputError(
-                f"a value for {label!r} is NaN, infinite or beyond {LARGEST_BOUND:.0e}\n"
-                "Check this site's data, or change their units."
-            )
-        return agree_on_bounds(
-            sizes, lambda marks: self._whole_sum(marks, 1.0, label, Purpose.SCALE, self._for_marks)
-        )
+        _require_summable(sizes, label)
 
-    def count(self, counts: ArrayLike, label: str, bound: float | None = None) -> Vector:
-        """Exact sums of private whole numbers, none of which is above the public `bound`."""
-        values = np.asarray(counts, dtype=float).ravel()
-        if bound is None:
-            bound = self.bounds(values.max(), f"scale of {label}")[0]
-        return self._whole_sum(values, bound, label, Purpose.COUNT, self._auxiliary)
+        def any_peer(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+            return self.count_up_to(flags, 1, label, purpose=Purpose.SCALE) > 0
+
+        return agree_on_bounds(sizes, any_peer)
+
+    def count(
+        self,
+        counts: ArrayLike,
+        label: str,
+        *,
+        purpose: Purpose = Purpose.COUNT,
+        sealed: bool = False,
+    ) -> Vector:
+        """Exact sums of private whole numbers. With `sealed`, an eavesdropper cannot read them."""
+        summand = self._counts(counts, label, purpose)
+        return self._add(summand, self._tree.add_as(summand, "whole", sealed=sealed)).total
+
+    def count_up_to(
+        self, counts: ArrayLike, limit: int, label: str, *, purpose: Purpose = Purpose.GUARD
+    ) -> Vector:
+        """The sums of private counts, or `limit` where they are larger."""
+        summand = self._counts(counts, label, purpose)
+        # These are no values for a control to show, so they are masked even with the noise off.
+        way = ByTree(self.node)
+        return self._add(summand, way.add_as(summand, "capped", limit=max(1, limit))).total
 
     def total(
         self,
@@ -99,21 +135,51 @@ class Network:
         *,
         purpose: Purpose = Purpose.SUM,
         auxiliary: bool = False,
+        parts: Sequence[int] | None = None,
+        remainders: Vector | None = None,
+        public: dict[str, Any] | None = None,
     ) -> Estimate:
-        """Sums of a private vector.
+        """Sums of a private vector. An `auxiliary` one goes by the tree, whatever the optimizer.
 
         `bounds` is public: one for all entries or one for each, where 0 promises a zero at every
-        peer. Without it, one for each is agreed first. An `auxiliary` sum only prepares or
-        refines the main solve. Like scales and counts it goes by the tree, whatever the optimizer.
-        Sums of squares decide whether a column varies at all, so they are never loose.
+        peer. If the way of summing needs bounds and has none, they are agreed first: one for each
+        entry, or for each run of entries whose length is in `parts`. `remainders` is what rounding
+        took from `values`, for an exact sum to add back. `public` goes into the sum's plan.
         """
         vector = np.asarray(values, dtype=float).ravel()
-        if bounds is None:
-            bounds = self.bounds(vector, f"scale of {label}")
-        settings = self._auxiliary if auxiliary else self.settings
-        if purpose in (Purpose.MOMENTS, Purpose.NEWTON_STEP) and settings.tolerance:
-            settings = replace(settings, tolerance=min(settings.tolerance, _LOOSEST_FOR_MOMENTS))
-        return self._sum(vector, self._plan(label, purpose, len(vector), bounds, settings), bounds)
+        _require_size(len(vector), label)
+        given = None if bounds is None else np.asarray(bounds, dtype=float).ravel()
+        if given is not None:
+            parts = [len(vector)] if len(given) == 1 else None
+        runs = None if parts is None else tuple(parts)
+        largest = largest_in(vector, runs)
+        _require_summable(largest, label)
+        way = self._tree if auxiliary else self._main_way(len(vector))
+        summand = Summand(0, label, purpose, vector, runs, given, remainders, public)
+
+        if way.needs_bounds(summand) and given is None:
+            summand = summand._replace(bounds=self.bounds(largest, f"scale of {label}"))
+        elif way.needs_bounds(summand) and given is not None and way is self._tree:
+            if np.any(largest > _ROOM * given):
+                raise InputError(
+                    f"a value for {label!r} is beyond its public bound\nCheck this site's data."
+                )
+            summand = summand._replace(bounds=_ROOM * given)
+        summand = summand._replace(step=self._next_step())
+        total, error, *_ = self._add(summand, way.add(summand))
+        if given is not None:
+            error = error + _LOCAL_ROUNDING * given
+        return Estimate(total, np.broadcast_to(error, total.shape))
+
+    def declared_bound(self, values: ArrayLike, what: str) -> float | None:
+        """The job's --scale, if it has one, once these private values are found to be within it."""
+        scale, sizes = self.settings.scale, np.asarray(values, dtype=float)
+        if scale is not None and (largest := max(sizes.max(), -sizes.min())) > scale:
+            raise InputError(
+                f"{what} reaches {largest:g}, which is beyond --scale {scale:g}\n"
+                "Give a larger --scale at every site, or leave it out."
+            )
+        return scale
 
     def agree(self, values: ArrayLike) -> Vector:
         """One peer's version of a public vector, whose last bits may depend on the machine."""
@@ -143,92 +209,60 @@ class Network:
                 "--optimizer tree can only add numbers up, and this job needs an optimizer\n"
                 "Use pdmm, admm or dual-ascent."
             )
+        _require_size(problem.size, label)
         settings = replace(self.settings, tolerance=self.settings.tolerance or tolerance)
-        plan = self._plan(label, Purpose.SOLVE, problem.size, scale, settings, curvature)
+        way, step = ByOptimizer(self.node, settings), self._next_step()
+        graph, bounds = self.node.graph, np.array([scale])
+        plan = plan_for(
+            graph, settings, step, label, Purpose.SOLVE, problem.size, bounds, curvature
+        )
         plan = replace(plan, problem=kind, public=public or {})
-        solved = self._iterate(plan, problem, offsets or {})
+        with np.errstate(over="ignore", invalid="ignore"):  # the monitor reports divergence
+            solved = self._run(way.iterate(plan, problem, offsets or {}))
+        self._ways[way.name] = None
+        self._account(Opening(plan.purpose, label, plan.size), solved.rounds, leak_bits_of(plan))
         error = np.full(plan.size, solved.error) * plan.unit
         if offsets is None:
-            return Estimate(self._share(plan, solved), error)
+            return Estimate(self._run(way.share(plan, solved)), error)
         self._check_offsets(solved, offsets, slack=1e3 * error)
         return Estimate(solved.x.copy(), error)
+
+    def sums_exactly(self, size: int) -> bool:
+        """Whether a main sum of this many values goes by the tree."""
+        if self.settings.optimizer or self.settings.tunes_an_optimizer:
+            return self.settings.optimizer == "tree"
+        return size > self._longest_by_pdmm
+
+    def _main_way(self, size: int) -> Way:
+        way = self._tree if self.sums_exactly(size) else ByOptimizer(self.node, self.settings)
+        self._ways[way.name] = None
+        return way
 
     def _next_step(self) -> int:
         self._step += 1
         return self._step
 
-    def _plan(
-        self,
-        label: str,
-        purpose: Purpose,
-        size: int,
-        bounds: ArrayLike,
-        settings: Settings,
-        curvature: float | None = None,
-    ) -> Plan:
-        if not 0 < size <= MAX_VALUES:
-            raise JobError(
-                f"{label!r} has {size:,} values, and one step takes from 1 to {MAX_VALUES:,}\n"
-                "Split the work into several steps."
-            )
-        graph, variance = self.node.graph, settings.noise_variance
-        bounds = np.asarray(bounds, dtype=float).ravel()
-        plan = Plan(
-            step=self._next_step(),
-            label=label,
-            purpose=purpose,
-            problem="average",
-            size=size,
-            scale=np.where(bounds > 0, bounds, bounds.max() or 1.0),
-            deviation=(
-                deviation_for(settings.leak_bits or DEFAULT_LEAK_BITS)
-                if variance is None
-                else math.sqrt(variance)
-            ),
-            relative=variance is None,
-            optimizer=settings.optimizer,
-            schedule=settings.schedule,
-            steps=choose_steps(graph, settings, curvature),
-            tolerance=settings.tolerance or DEFAULT_TOLERANCE,
-            max_rounds=settings.max_rounds or 50_000 + 20 * graph.diameter**2,
-            curvature=curvature or 1.0,
-        )
-        noise_ratios = plan.noise / plan.scale
-        if plan.rounding_error(graph) * np.max(plan.unit / plan.scale) > _WORST_ROUNDING:
-            raise _too_much_noise(label, float(noise_ratios.max()))
-        self.leak_bits = max(self.leak_bits, leak_bits_at(float(noise_ratios.min())))
-        return plan
+    def _counts(self, counts: ArrayLike, label: str, purpose: Purpose) -> Summand:
+        values = np.asarray(counts, dtype=float).ravel()
+        _require_size(len(values), label)
+        # Totals come back as floats, which hold whole numbers up to 2⁵³.
+        if not np.all((np.abs(values) <= 2**53 // self.size) & (values == np.rint(values))):
+            raise InputError(f"a value for {label!r} is no count\nGive whole numbers.")
+        return Summand(self._next_step(), label, purpose, values)
 
-    def _whole_sum(
-        self, values: Vector, bound: float, label: str, purpose: Purpose, settings: Settings
-    ) -> Vector:
-        plan = self._plan(label, purpose, len(values), bound, settings)
-        if self.size * plan.rounding_error(self.node.graph) * plan.unit[0] > 0.4:
-            raise _too_much_noise(label, float(plan.noise[0] / plan.scale[0]))
-        return np.rint(self._sum(values, plan, bound).value) + 0.0  # adding zero turns −0 into 0
-
-    def _sum(self, values: Vector, plan: Plan, bounds: ArrayLike) -> Estimate:
+    def _add(self, summand: Summand, program: Program[Summed]) -> Summed:
         if self.on_input:
-            self.on_input(plan.step, values)
-        if plan.optimizer == "tree":
-            solved = self._run(mean_by_tree(self.node, plan, values))
-            self.rounds += solved.rounds
-        else:
-            solved = self._iterate(plan, Average(values), {})
-        factor = np.where(np.ravel(bounds) > 0, float(self.size), 0.0)
-        error = np.full(plan.size, solved.error) * plan.unit
-        return Estimate(factor * self._share(plan, solved) + 0.0, factor * error)
-
-    def _iterate(self, plan: Plan, problem: LocalProblem, offsets: Mapping[int, Vector]) -> Solved:
-        solve = solve_asynchronously if plan.schedule == "async" else solve_synchronously
+            self.on_input(summand.step, summand.values)
         with np.errstate(over="ignore", invalid="ignore"):  # the monitor reports divergence
-            solved = self._run(solve(self.node, plan, problem, offsets))
-        self.rounds += solved.rounds
-        return solved
+            summed = self._run(program)
+        opening = Opening(summand.purpose, summand.label, len(summand.values))
+        self._account(opening, summed.rounds, summed.leak_bits)
+        return summed
 
-    def _share(self, plan: Plan, solved: Solved) -> Vector:
-        own = Message("result", plan.step, values=solved.x)
-        return self._run(spread(self.node, own)).values.copy()
+    def _account(self, opening: Opening, rounds: int, leak_bits: float) -> None:
+        self.opened.append(opening)
+        self.rounds += rounds
+        self.leak_bits = max(self.leak_bits, leak_bits)
 
     def _check_offsets(self, solved: Solved, offsets: Mapping[int, Vector], slack: Vector) -> None:
         """Offsets that contradict each other still converge, but to a compromise."""
@@ -247,8 +281,17 @@ class Network:
             raise JobError(objection)
 
 
-def _too_much_noise(label: str, ratio: float) -> JobError:
-    return JobError(
-        f"the noise is {ratio:.1e} times the size of the values in {label!r}, and rounding would "
-        "spoil the result\nGive a smaller --noise-variance or a larger --leak-bits."
-    )
+def _require_size(size: int, label: str) -> None:
+    if not 0 < size <= MAX_VALUES:
+        raise JobError(
+            f"{label!r} has {size:,} values, and one step takes from 1 to {MAX_VALUES:,}\n"
+            "Split the work into several steps."
+        )
+
+
+def _require_summable(magnitudes: Vector, label: str) -> None:
+    if not np.all(magnitudes < LARGEST_BOUND):
+        raise InputError(
+            f"a value for {label!r} is NaN, infinite or beyond {LARGEST_BOUND:.0e}\n"
+            "Check this site's data, or change their units."
+        )

@@ -23,9 +23,9 @@ def switch(help: str) -> Any:
     return Option("switch", None, help).field(default=False)
 
 
-def choice(choices: tuple[str, ...], help: str) -> Any:
-    """The first is the default."""
-    return Option("choice", None, help, choices).field(default=choices[0])
+def choice(choices: tuple[str, ...], help: str, *, optional: bool = False) -> Any:
+    """The first is the default, unless the choice is `optional`."""
+    return Option("choice", None, help, choices).field(default=None if optional else choices[0])
 
 
 def number(

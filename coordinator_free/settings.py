@@ -9,17 +9,27 @@ from coordinator_free.errors import InputError
 OPTIMIZERS = ("pdmm", "admm", "dual-ascent", "tree")
 SCHEDULES = ("sync", "async")
 DEFAULT_LEAK_BITS = 1e-6
+#: With no --optimizer, a longer main sum goes by the tree. PDMM would send it hundreds of times.
+LONGEST_BY_PDMM = 20_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Each field is the job option of the same name. None means that it is chosen for you."""
 
-    optimizer: str = options.choice(OPTIMIZERS, "tree is fastest, for sums only. [default: pdmm]")
+    optimizer: str | None = options.choice(
+        OPTIMIZERS,
+        "tree is exact and fastest, for sums only. "
+        f"[default: pdmm, or tree for over {LONGEST_BY_PDMM:,} values]",
+        optional=True,
+    )
     schedule: str = options.choice(SCHEDULES, "async is the paper's Algorithm 1. [default: sync]")
     leak_bits: float | None = options.number("B", "The privacy level. [default: 1e-6]", 1e-15, 32)
     noise_variance: float | None = options.number(
         "V", "Absolute noise instead. 0 is not private.", 0, 1e200
+    )
+    scale: float | None = options.number(
+        "S", "A public bound on the values, so that none has to be agreed.", 1e-100, 1e100
     )
     penalty: float | None = options.number(
         "C", "The penalty, or dual ascent's step. [default: auto]", 1e-12, 1e12
@@ -39,12 +49,12 @@ class Settings:
             raise InputError(
                 "--leak-bits and --noise-variance both set the noise\nGive only one of them."
             )
-        if self.schedule == "async" and self.optimizer != "pdmm":
+        if self.schedule == "async" and self.iteration != "pdmm":
             raise InputError(
                 f"--schedule async is defined for PDMM only, not for {self.optimizer}\n"
                 "Use --optimizer pdmm. With --theta 0.5 that is asynchronous ADMM."
             )
-        if self.theta is not None and self.optimizer != "pdmm":
+        if self.theta is not None and self.iteration != "pdmm":
             raise InputError(
                 f"--theta averages PDMM's updates and has no meaning for {self.optimizer}\n"
                 "Leave it out, or use --optimizer pdmm."
@@ -56,6 +66,16 @@ class Settings:
                         f"{flag(name)} has no meaning for --optimizer tree, which does not "
                         "iterate\nLeave it out."
                     )
+
+    @property
+    def iteration(self) -> str:
+        """The optimizer for whatever does not go by the tree."""
+        return self.optimizer or "pdmm"
+
+    @property
+    def tunes_an_optimizer(self) -> bool:
+        """Whether some setting asks for an optimizer, by saying how it is to step."""
+        return self.schedule == "async" or self.penalty is not None or self.theta is not None
 
 
 SETTING_NAMES = tuple(options.declared(Settings))
@@ -69,7 +89,7 @@ def check_options(holder: object) -> None:
     """Refuse any value that its declaration does not allow."""
     for name, option in options.declared(holder).items():
         value, allowed = getattr(holder, name), option.allowed
-        if option.kind == "choice" and value not in allowed:
+        if option.kind == "choice" and value not in (*allowed, getattr(type(holder), name)):
             raise InputError(f"{flag(name)} cannot be {value!r}\nUse one of: {', '.join(allowed)}.")
         if option.kind == "switch" and not isinstance(value, bool):
             raise InputError(f"{name} cannot be {value!r}\nUse true or false.")

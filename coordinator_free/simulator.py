@@ -13,6 +13,7 @@ from coordinator_free.graphs.graph import Graph
 from coordinator_free.network import Network
 from coordinator_free.protocols.node import Message, Node, Outcome, Program
 from coordinator_free.settings import Settings
+from coordinator_free.summing.masks import SEED_SIZE
 
 Answer = TypeVar("Answer")
 #: Sees every message: sender, receiver, message, and whether it is sealed.
@@ -34,6 +35,13 @@ class Simulator:
         self._mail: dict[tuple[int, int], deque[Message]] = defaultdict(deque)
         self._awaited: dict[int, int] = {}
         self._runnable: deque[tuple[int, Any]] = deque()
+        seeds = rng.spawn(1)[0].bytes(SEED_SIZE * len(graph.edges))
+        for number, (i, j) in enumerate(graph.edges):
+            seed = seeds[SEED_SIZE * number : SEED_SIZE * (number + 1)]
+            self.nodes[i].seeds.plant(j, seed)
+            self.nodes[j].seeds.plant(i, seed)
+            if observe:  # it stands for the link's set-up
+                observe(i, j, Message("seed", 0, note=seed), True)
 
     def deliver(self, sender: int, receiver: int, message: Message, sealed: bool) -> None:
         if self._observe:
@@ -96,9 +104,11 @@ class _MemoryPort:
     def send(self, neighbour: int, message: Message, *, sealed: bool = False) -> None:
         self._simulator.deliver(self._index, neighbour, message, sealed)
 
-    def broadcast(self, message: Message) -> None:
-        for neighbour in self._simulator.graph.neighbours[self._index]:
-            self.send(neighbour, message)
+    def broadcast(
+        self, message: Message, to: Sequence[int] | None = None, *, sealed: bool = False
+    ) -> None:
+        for neighbour in self._simulator.graph.neighbours[self._index] if to is None else to:
+            self.send(neighbour, message, sealed=sealed)
 
 
 class _Cancelled(BaseException):

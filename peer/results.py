@@ -47,7 +47,7 @@ def closing_line(result: Result, who: str) -> str:
     if math.isinf(result.leak_bits):
         privacy = "none, the noise was off"
     return (
-        f"{who}: {result.rounds:,} rounds, {result.messages:,} messages, "
+        f"{who}: {result.rounds:,} rounds by {result.optimizer}, {result.messages:,} messages, "
         f"{size_in_bytes(result.bytes)}. Privacy: {privacy}."
     )
 

@@ -4,6 +4,7 @@ import math
 import os
 import threading
 import time
+from collections.abc import Sequence
 from types import TracebackType
 from typing import Protocol, Self
 
@@ -84,6 +85,7 @@ class Session:
     def __enter__(self) -> Self:
         try:
             self._link_up()
+            self._plant_seeds()
         except BaseException as error:
             self.close(error)
             raise
@@ -119,12 +121,14 @@ class Session:
         with self._lock:
             self._board.send(neighbour, message, sealed=sealed)
 
-    def broadcast(self, message: Message) -> None:
+    def broadcast(
+        self, message: Message, to: Sequence[int] | None = None, *, sealed: bool = False
+    ) -> None:
         if self._view:
-            for neighbour in self._board.links:
+            for neighbour in self._board.links if to is None else to:
                 self._view.sent(self._names[neighbour], message)
         with self._lock:
-            self._board.broadcast(message)
+            self._board.broadcast(message, to, sealed=sealed)
 
     def _link_up(self) -> None:
         warned = set()
@@ -140,6 +144,13 @@ class Session:
                 if trouble and j not in warned:
                     warned.add(j)
                     self._events.warn(f"{trouble}\nStill waiting for {self._names[j]}.")
+
+    def _plant_seeds(self) -> None:
+        for neighbour, link in self._board.links.items():
+            seed = link.take_seed()
+            self.network.node.seeds.plant(neighbour, seed)
+            if self._view:
+                self._view.sent(self._names[neighbour], Message("seed", 0, note=seed))
 
     def _run(self, program: Program[Outcome], /) -> Outcome:
         if self._closed.is_set():

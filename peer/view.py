@@ -17,7 +17,10 @@ SUFFIX = ".view"
 
 
 class Seen(NamedTuple):
-    """A message. A peer's private input to a sum is a message of kind "input" to itself."""
+    """A message. A peer's private input to a sum is a message of kind "input" to itself.
+
+    A link's seed is the note of a message of kind "seed" to that neighbour.
+    """
 
     sender: str
     receiver: str

@@ -21,7 +21,7 @@ PURE = {
         "enum",
     ),
     *("functools", "heapq", "itertools", "math", "operator", "queue", "threading", "typing"),
-    *("importlib", "html", "pandas"),
+    *("importlib", "html", "pandas", "cryptography"),
     *("unicodedata", "numpy", "scipy", "networkx", "coordinator_free"),
 }
 IMPURE_CALLS = {"open", "print", "input", "__import__", "default_rng", "seed", "load", "save"}

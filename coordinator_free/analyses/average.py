@@ -12,11 +12,12 @@ from coordinator_free.analyses.generated import Generated, named_tables
 from coordinator_free.analyses.guards import chosen, listed, require_rows
 from coordinator_free.analyses.public import named, named_counts
 from coordinator_free.analyses.result import Result
-from coordinator_free.arrays import Matrix, Vector
+from coordinator_free.arrays import EPSILON, Matrix, Vector, column_sums
 from coordinator_free.errors import InputError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.rows import LARGEST_VALUE, Rows
+from coordinator_free.summing.tree import SHORT
 
 #: A value within this many error bounds of zero keeps fewer than two digits.
 _DROWNED = 100
@@ -75,41 +76,43 @@ def analyse_array(
             f"the array's value at {place} is NaN, infinite or beyond {LARGEST_VALUE:.0e}\n"
             "Correct it, or change the units."
         )
-    total = network.total(values, "array", network.bounds(largest, "scale of array"))
-    error = float(total.error.max()) / network.size
+    bound = network.declared_bound(values, "the array")
+    total = network.total(values, "array", bound, parts=[values.size])
+    mean = total.value.reshape(values.shape)
+    mean /= network.size
+    error = float(total.error.max() / network.size + EPSILON / 2 * max(mean.max(), -mean.min()))
     limit = _DROWNED * error
-    if drowned := np.count_nonzero((values > -limit) & (values < limit) & (values != 0)):
+    shares_a_scale = values.size > SHORT or not network.sums_exactly(values.size)
+    drowned = np.count_nonzero((values > -limit) & (values < limit) & (values != 0))
+    if drowned and shares_a_scale:
         tell(
             f"{drowned:,} of this site's values are below {limit:.1e}, and the mean is only good "
             f"to {error:.1e}. Bring the array's parts to a like size, or average them apart."
         )
-    mean = (total.value / network.size).reshape(values.shape)
     return ArrayMean(task=job.task, array=mean, shape=mean.shape, array_error_bound=error)
 
 
 def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
     names = [column.name for column in data.columns]
     own_rows = 0
-    present, sums, sizes = np.zeros((3, len(names)))
+    present, sums = np.zeros(len(names)), np.zeros((2, len(names)))
     for block in blocks(data):
         missing = np.isnan(block)
-        values = np.where(missing, 0.0, block)
         own_rows += len(block)
         present += len(block) - missing.sum(axis=0)
-        sums += values.sum(axis=0)
-        sizes += np.abs(values).sum(axis=0)
+        sums = column_sums(np.vstack((sums, np.where(missing, 0.0, block))))
     tell_missing(tell, names, own_rows - present)
 
-    bounds = network.bounds([own_rows, *sizes], "scale of columns")
-    counted = network.count([own_rows, *present], "row counts", bounds[0])
+    counted = network.count([own_rows, *present], "row counts")
     rows, counts = counted[0], counted[1:]
     warnings = require_values(job, names, counts, terms=1)
-    total = network.total(sums, "column sums", bounds[1:])
+    bounds = None if job.settings.scale is None else job.settings.scale * counts
+    total = network.total(sums[0], "column sums", bounds, remainders=sums[1])
     divisor = np.where(counts > 0, counts, np.nan)
     return Means(
         task=job.task,
         result=named(names, total.value / divisor),
-        error_bound=named(names, total.error / divisor),
+        error_bound=named(names, (total.error + EPSILON / 2 * np.abs(total.value)) / divisor),
         rows=int(rows),
         count=named_counts(names, counts),
         missing=named_counts(names, rows - counts),

@@ -13,10 +13,10 @@ from coordinator_free.analyses.blocks import blocks
 from coordinator_free.analyses.description import Description
 from coordinator_free.analyses.display import trusted_digits
 from coordinator_free.analyses.generated import Generated, named_tables
-from coordinator_free.analyses.gram import wanted_error
 from coordinator_free.analyses.moments import Moments
 from coordinator_free.analyses.public import named, named_counts, split, symmetric, upper
 from coordinator_free.analyses.result import Result
+from coordinator_free.analyses.squares import bounds_on_squares
 from coordinator_free.arrays import EPSILON, Matrix, Vector
 from coordinator_free.job import Job
 from coordinator_free.network import Network
@@ -27,7 +27,6 @@ RESULTS = (Description,)
 pooled_answer = average.pooled_answer
 #: A mean and a standard deviation.
 _TERMS_PER_COLUMN = 2
-_MOST_PASSES = 4
 
 
 class _Pooled(NamedTuple):
@@ -62,16 +61,14 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
             tally += np.bincount(cells[~np.isnan(cells)].astype(int), minlength=len(tally))
     tell_missing(tell, names, own_rows - present)
 
-    bounds = network.bounds([own_rows, *moments.sizes], "scale of columns")
     parts = [np.array([own_rows]), present, *tallies.values()]
-    counted = network.count(np.concatenate(parts), "row counts", bounds[0])
+    counted = network.count(np.concatenate(parts), "row counts")
     (rows,), counts, *level_counts = split(counted, [len(part) for part in parts])
     warnings = require_values(job, measured, counts[numeric], _TERMS_PER_COLUMN)
     by_level = {}
     for (at, listed), tally in zip(levels.items(), level_counts, strict=True):
         guards.require_level_counts(job, [f"{names[at]}={level}" for level in listed], tally)
         by_level[names[at]] = named_counts(listed, tally)
-    guards.require_squarable(measured, bounds[1:])
 
     result = Description(
         task=job.task,
@@ -85,7 +82,7 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
     )
     if not measured:
         return result
-    pairs = _pair_counts(network, moments, counts[numeric], rows, bounds[0])
+    pairs = _pair_counts(network, moments, counts[numeric], rows)
     # A pair's sums are withheld if they cover too few rows. Its own column's passed the guard.
     withheld = pairs < job.min_rows_per_term * _TERMS_PER_COLUMN
     if hidden := np.count_nonzero(upper(withheld * pairs)):
@@ -95,56 +92,34 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
         )
         result = replace(result, warnings=(*warnings, note))
     pairs[withheld] = 0.0
-    pooled = _pool(network, moments, pairs, counts[numeric] < rows, bounds)
+    pooled = _pool(network, measured, moments, pairs, counts[numeric] < rows)
     return _with_statistics(result, measured, pairs, pooled)
 
 
-def _pair_counts(
-    network: Network, moments: Moments, counts: Vector, rows: float, bound: float
-) -> Matrix:
+def _pair_counts(network: Network, moments: Moments, counts: Vector, rows: float) -> Matrix:
     """Only pairs in which both columns have gaps need counting."""
     pairs: Matrix = np.minimum.outer(counts, counts)
     gaps = np.flatnonzero(counts < rows)
     if len(gaps) > 1:
         among = np.ix_(gaps, gaps)
-        counted = network.count(upper(moments.counts[among]), "pair counts", bound)
+        counted = network.count(upper(moments.counts[among]), "pair counts")
         pairs[among] = symmetric(counted, len(gaps))
     return pairs
 
 
 def _pool(
-    network: Network, moments: Moments, pairs: Matrix, gaps: NDArray[np.bool_], bounds: Vector
+    network: Network, names: list[str], moments: Moments, pairs: Matrix, gaps: NDArray[np.bool_]
 ) -> _Pooled:
-    counts = np.maximum(np.diag(pairs), 1.0)
-    own_sums = np.diag(moments.about(np.zeros(len(counts)))[0])
-    centre = network.total(own_sums, "column sums", bounds[1:], auxiliary=True).value / counts
-    for _ in range(_MOST_PASSES):
-        pooled = _pool_about(network, moments, centre, pairs, gaps, bounds[0])
-        # Where the centre missed the mean by more than the spread, a better one gains digits.
-        allowed = wanted_error(network) * np.diag(pooled.variation)
-        allowed += counts * np.square(EPSILON * centre)
-        missed = counts * np.square(pooled.mean - centre) > np.diag(pooled.variation)
-        if not (missed & (np.diag(pooled.variation_error) > allowed)).any():
-            break
-        centre = pooled.mean
-    return pooled
-
-
-def _pool_about(
-    network: Network,
-    moments: Moments,
-    centre: Vector,
-    pairs: Matrix,
-    gaps: NDArray[np.bool_],
-    row_bound: float,
-) -> _Pooled:
+    own_sums = np.diag(moments.about(np.zeros(len(names)))[0])
+    column_sums = network.total(own_sums, "column sums", auxiliary=True).value
+    centre = column_sums / np.maximum(np.diag(pairs), 1.0)
     own = moments.about(centre)
-    roots = np.sqrt(network.bounds(np.diag(own[1]), "scale of squares"))
+    roots = np.sqrt(bounds_on_squares(network, names, np.diag(own[1]), moments.sizes, centre))
     diagonal = np.eye(len(centre), dtype=bool)
     # Paired with a column that has no gaps, a column's sums are simply its own.
     apart = diagonal | (gaps & (pairs > 0))
     wanted = apart, apart, np.triu(pairs > 0, 1)
-    partners = np.sqrt(np.clip(pairs, 1.0, max(row_bound, 1.0))), roots[:, None], roots
+    partners = np.sqrt(np.maximum(pairs, 1.0)), roots[:, None], roots
     limits = [np.broadcast_to(roots[:, None] * other, pairs.shape) for other in partners]
     values, bounds = (
         np.concatenate([matrix[mask] for matrix, mask in zip(matrices, wanted, strict=True)])

@@ -58,9 +58,12 @@ def direct(network: Network, job: Job, first: FirstPass) -> Result:
         "column_means": standard.means[:-1].tolist() if design.intercept else None,
         "objective_factor": network.size / first.rows,
     }
-    # Bounding the square halves the slack, and needless noise costs rounds.
-    gradient = np.square(target @ matrix).max()
-    scale = max(1.0, float(np.sqrt(network.bounds(gradient, "scale of gradients")[0])))
+    # The standardised columns' pooled squares are the number of peers, which bounds any gradient.
+    scale = float(network.size)
+    if job.settings.scale is None:
+        # Needless noise costs rounds, and bounding the square halves the slack.
+        gradient = np.square(target @ matrix).max()
+        scale = max(1.0, float(np.sqrt(network.bounds(gradient, "scale of gradients")[0])))
     curvature = _curvature(network, job, first, standard.correlation)
     if not job.alpha:
         if standard.correlation is None:

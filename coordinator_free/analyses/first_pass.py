@@ -7,6 +7,7 @@ import numpy as np
 
 from coordinator_free.analyses import guards
 from coordinator_free.analyses.design import Design
+from coordinator_free.analyses.squares import bounds_on_squares
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import JobError
 from coordinator_free.job import Job
@@ -24,7 +25,7 @@ class FirstPass(NamedTuple):
     centre: Vector
     #: F with FᵀF = AᵀA, where A is this site's [terms, target] less the centre.
     factor: Matrix
-    #: For each column of A, a bound on any site's sum of squares.
+    #: For each column of A, a bound on the pooled sum of squares.
     bounds: Vector
 
     def uncentred(self, rows: Matrix) -> Matrix:
@@ -51,27 +52,26 @@ def first_pass(
             "value in a used column, and are left out."
         )
     indicators, numeric = design.indicators, ~design.indicators
-    # Bounds on indicators would tell how many sites lack a level, and their counts serve as well.
-    scales = network.bounds([scan.rows, *scan.sizes[numeric]], "scale of columns")
-    counted = network.count([scan.rows, *scan.sums[indicators]], "row counts", scales[0])
+    counted = network.count([scan.rows, *scan.sums[indicators]], "row counts")
     rows = int(counted[0])
     sums = np.zeros(len(indicators))
     sums[indicators] = counted[1:]
     _guard(job, design, rows, sums)
-    guards.require_squarable(guards.chosen([*design.features, design.target], numeric), scales[1:])
 
     squares = sums.copy()
     if design.intercept and numeric.any():
         own = scan.sums[numeric]
-        sums[numeric] = network.total(own, "column sums", scales[1:], auxiliary=True).value
+        sums[numeric] = network.total(own, "column sums", auxiliary=True).value
     centre = sums / rows if design.intercept else np.zeros(len(sums))
     if design.needs_classes:  # so that least squares is the first Newton step
         centre[-1], squares[-1] = 0.5, rows / 4
     factor = scan.centred(centre)
     if numeric.any():
         own = np.square(factor[:, 1:][:, numeric]).sum(axis=0)
-        squares[numeric] = network.bounds(own, "scale of squares")
-    bounds = np.append(min(rows, scales[0]), squares)
+        names = guards.chosen([*design.features, design.target], numeric)
+        sizes = scan.sizes[numeric]
+        squares[numeric] = bounds_on_squares(network, names, own, sizes, centre[numeric])
+    bounds = np.append(rows, squares)
     used = slice(0 if design.intercept else 1, None)
     positives = int(counted[-1]) if design.binary else None
     return FirstPass(design, rows, positives, centre, factor[:, used], bounds[used])

@@ -1,8 +1,8 @@
 """Pooled cross products, and how to get more digits from them.
 
-A private sum has about 11 digits, and solving with cross products loses the square of the
-condition number. So where that matters, the sites change to a public basis in which the pooled
-columns are nearly orthonormal, and sum again (as in CholeskyQR2).
+A sum has about 11 digits by an optimizer and 15 by the tree, and solving with cross products loses
+the square of the condition number. So where that matters, the sites change to a public basis in
+which the pooled columns are nearly orthonormal, and sum again (as in CholeskyQR2).
 """
 
 from typing import NamedTuple
@@ -57,23 +57,12 @@ def pooled_gram(network: Network, first: FirstPass) -> Gram:
     return Gram(np.diag(scales), value, error)
 
 
-def refined_gram(network: Network, first: FirstPass, basis: Matrix, sharp: bool = False) -> Gram:
-    """Sum again in a basis whose pooled columns are no longer than 1.
-
-    If the last column is the residual, its products with the others are small. `sharp` agrees on
-    how small, which buys digits for coefficients near zero.
-    """
+def refined_gram(network: Network, first: FirstPass, basis: Matrix) -> Gram:
+    """Sum again, exactly, in a basis whose pooled columns are no longer than 1."""
     whitened = first.factor @ basis
     own = whitened.T @ whitened
-    bounds = np.ones_like(own)
-    if sharp:
-        bounds[:-1, -1] = network.bounds(np.abs(own[:-1, -1]).max(), "scale of residuals")
     total = network.total(
-        upper(own),
-        "refined cross products",
-        upper(bounds),
-        purpose=Purpose.REFINEMENT,
-        auxiliary=True,
+        upper(own), "refined cross products", 1.0, purpose=Purpose.REFINEMENT, auxiliary=True
     )
     return Gram(basis, symmetric(total.value, len(own)), symmetric(total.error, len(own)))
 

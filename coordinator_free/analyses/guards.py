@@ -12,8 +12,6 @@ from coordinator_free.rows import LARGEST_VALUE
 
 #: Cross products grow with the square of this: half a million values in each message.
 MOST_TERMS = 1000
-#: Below this size, squares would lose their digits to underflow.
-_SMALLEST_VALUE = 1 / LARGEST_VALUE
 _MOST_NAMES_LISTED = 8
 
 
@@ -52,15 +50,6 @@ def require_level_counts(job: Job, names: Sequence[str], counts: Vector) -> None
             f"{listed(chosen(names, rare))}, so the result could give those rows away\n"
             "Merge rare levels or leave the column out. If all sites accept the risk, lower "
             "--min-level-count."
-        )
-
-
-def require_squarable(names: Sequence[str], bounds: Vector) -> None:
-    tiny = (bounds > 0) & (bounds < _SMALLEST_VALUE)
-    if tiny.any():
-        raise JobError(
-            f"the values of {listed(chosen(names, tiny))} are all below {_SMALLEST_VALUE:.0e}, "
-            "which is too small to square\nChange their units at every site."
         )
 
 

@@ -21,9 +21,10 @@ from coordinator_free.analyses.guards import chosen, listed
 from coordinator_free.analyses.public import agreed, speaks_for_all
 from coordinator_free.arrays import EPSILON, Matrix, Vector
 from coordinator_free.errors import JobError
-from coordinator_free.network import DEFAULT_TOLERANCE, Network
+from coordinator_free.network import Network
 
 _MOST_PASSES = 8
+_WANTED_OF_EXACT_SUMS = 1e-12
 #: A combination of columns that rounding alone could change by this share counts as zero.
 _LOST_IN_ROUNDING = 0.02
 _FEWEST_DIGITS = 2
@@ -61,7 +62,8 @@ def fit_linear(network: Network, first: FirstPass, *, precise: bool = True) -> t
     gram = pooled_gram(network, first)
     sizes = sizes_from(first, gram)
     refuse_constant(first, sizes)
-    wanted, sharp = wanted_error(network), False
+    # Who asks for exact sums wants the digits too.
+    wanted = _WANTED_OF_EXACT_SUMS if network.optimizer == "tree" else wanted_error(network)
     for _ in range(_MOST_PASSES):
         own = _solve(first, gram, sizes) if speaks_for_all(network) else _blank(len(gram.value))
         fit = Fit(*agreed(network, *own))
@@ -74,12 +76,9 @@ def fit_linear(network: Network, first: FirstPass, *, precise: bool = True) -> t
         allowed = np.maximum(allowed, fit.rounding_error)
         spread_done = fit.spread_sum_error <= max(wanted, fit.spread_rounding_error)
         done = not precise or (spread_done and (fit.sum_error <= allowed).all())
-        whitened = _whitened(gram, fit)
-        if fit.settled and (done or (whitened and sharp)):
+        if fit.settled and (done or _whitened(gram, fit)):
             break
-        blunt_error = network.size * DEFAULT_TOLERANCE * fit.residual * fit.unit_errors
-        sharp = bool(fit.settled and (whitened or (blunt_error > allowed).any()))
-        gram = refined_gram(network, first, fit.basis, sharp)
+        gram = refined_gram(network, first, fit.basis)
     if not fit.settled:
         raise _too_ill_conditioned()
     return fit, sizes

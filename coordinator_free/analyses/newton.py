@@ -103,17 +103,14 @@ def _evaluate(
 ) -> Newton:
     """Unless `tight`, the basis makes the pooled terms orthonormal, which bounds every sum."""
     hessian, gradient, deviance = _own_sums(first, family, point, basis)
-    limits = np.array([family.variance, np.sqrt(first.rows)])
-    if tight:
-        own = hessian.diagonal().max(), np.abs(gradient).max()
-        limits = network.bounds(own, "scale of Newton step")
     # Any deviance above the first is rejected, so its size need not show.
     ceiling = 2 * family.deviance * first.rows
     parts = [upper(hessian), gradient, np.array([min(deviance, ceiling)])]
     counts = [len(part) for part in parts]
-    bounds = np.repeat([*limits, ceiling], counts)
+    bounds = None if tight else np.repeat([family.variance, np.sqrt(first.rows), ceiling], counts)
+    own, purpose = np.concatenate(parts), Purpose.NEWTON_STEP
     total = network.total(
-        np.concatenate(parts), "Newton step", bounds, purpose=Purpose.NEWTON_STEP, auxiliary=tight
+        own, "Newton step", bounds, purpose=purpose, auxiliary=tight, parts=counts
     )
     (entries, gradient, deviances), errors = (split(part, counts) for part in total)
 

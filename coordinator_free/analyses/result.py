@@ -40,6 +40,8 @@ class Result:
     warnings: tuple[str, ...] = ()
     #: For this site alone, such as its own count of rows left out. They are never saved.
     notes: tuple[str, ...] = ()
+    #: How the main sums ran: "pdmm", say, or "tree".
+    optimizer: str | None = None
     rounds: int = 0
     messages: int = 0
     bytes: int = 0

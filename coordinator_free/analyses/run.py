@@ -1,12 +1,14 @@
 """From a job to the analysis that answers it."""
 
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from coordinator_free.analyses.result import Result
+from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
@@ -22,8 +24,37 @@ def run_analysis(
     this site alone.
     """
     module = job.spec.imported()
+    network.begin(exact=job.spec.exact)
     if isinstance(data, np.ndarray):
-        return cast(Result, module.analyse_array(network, job, data, tell))
-    if not data.columns:
+        result: Result = module.analyse_array(network, job, data, tell)
+    elif not data.columns:
         raise InputError("the table has no numeric column\nName the columns with --features.")
-    return cast(Result, module.analyse(network, job, data, tell))
+    else:
+        rows = data if job.settings.scale is None else _WithinScale(data, network)
+        result = module.analyse(network, job, rows, tell)
+    return replace(result, optimizer=network.optimizer)
+
+
+class _WithinScale:
+    """Rows that raise, as they are read, if a number is beyond the job's --scale."""
+
+    def __init__(self, rows: Rows, network: Network) -> None:
+        self.columns = rows.columns
+        self._rows = rows
+        self._network = network
+
+    def chunks(self) -> Iterator[Matrix]:
+        for chunk in self._rows.chunks():
+            sizes = np.fmax.reduce(np.abs(chunk), initial=0.0)
+            for column, size in zip(self.columns, sizes, strict=True):
+                if column.levels is None and column.positive is None:
+                    self._network.declared_bound(size, f"the column {column.name!r}")
+            yield chunk
+
+
+def require_arrays_taken(job: Job) -> None:
+    if job.features or not job.spec.arrays:
+        raise InputError(
+            f"an array has no named columns, which {job.task}"
+            f"{' with --features' if job.features else ''} needs\nGive a table instead."
+        )

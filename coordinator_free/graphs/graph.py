@@ -23,6 +23,12 @@ class Tree(NamedTuple):
     parent: tuple[int, ...]
     depth: int
 
+    def depth_of(self, node: int) -> int:
+        hops = 0
+        while node != self.root:
+            node, hops = self.parent[node], hops + 1
+        return hops
+
 
 class Graph:
     """Peers are numbered by their place in `names`. Each edge is stored once, as (low, high)."""

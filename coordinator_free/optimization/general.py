@@ -27,13 +27,14 @@ def solve_general(
     own_curvature = max(1 / moved - 1, 0.0) if moved > 0 else 0.0
 
     label = f"problem of size {checked.size}"
-    bound = network.bounds(own_curvature, f"scale of curvature of {label}")
     total = network.total(
-        own_curvature, "curvature", bound, purpose=Purpose.CONDITIONING, auxiliary=True
+        own_curvature, "curvature", purpose=Purpose.CONDITIONING, auxiliary=True
     ).value[0]
     curvature = float(total) / network.size if total > _FLAT else 1.0
     reach = max(np.abs(vector).max() for vector in (near, *(offsets or {}).values()))
-    scale = network.bounds(max(gradient, curvature * reach), f"scale of {label}")[0]
+    size = max(gradient, curvature * reach)
+    scale = network.declared_bound(size, "the gradient of this site's problem")
+    scale = scale or network.bounds(size, f"scale of {label}")[0]
     return network.solve(checked, label, scale, kind="custom", curvature=curvature, offsets=offsets)
 
 

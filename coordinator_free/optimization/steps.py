@@ -41,21 +41,19 @@ def choose_steps(graph: Graph, settings: Settings, curvature: float | None) -> S
 
 def uniform_steps(graph: Graph, settings: Settings, curvature: float | None) -> Steps:
     """With one penalty for all edges, as in the paper."""
-    if settings.optimizer == "tree":
-        return Steps(0.0)
-    if settings.optimizer == "dual-ascent" and curvature is None:
+    if settings.iteration == "dual-ascent" and curvature is None:
         eigenvalues = laplacian_eigenvalues(graph)
         step = 2 / (eigenvalues[1] + eigenvalues[-1])
         return Steps(float(settings.penalty or _rounded(step)))
 
     theta = settings.theta
     if theta is None:
-        theta = _GENERAL_THETA if settings.optimizer == "pdmm" and curvature else 0.0
+        theta = _GENERAL_THETA if settings.iteration == "pdmm" and curvature else 0.0
     typical_degree = math.exp(sum(map(math.log, graph.degrees)) / graph.size)
     margin = 1.0 if min(graph.degrees) == max(graph.degrees) else _UNEVEN_MARGIN
     total = _critical_total(walk_eigenvalues(graph), _is_undamped(settings, theta))
     penalty = (curvature or 1.0) * margin * total / typical_degree
-    if settings.optimizer == "dual-ascent":
+    if settings.iteration == "dual-ascent":
         # The proximal term must outweigh t·L, and L ≤ (1 − lowest eigenvalue)·D.
         proximal = _rounded(1.02 * (1 - walk_eigenvalues(graph)[0]))
         return Steps(float(settings.penalty or _rounded(penalty / proximal)), proximal=proximal)
@@ -63,7 +61,7 @@ def uniform_steps(graph: Graph, settings: Settings, curvature: float | None) -> 
 
 
 def _is_undamped(settings: Settings, theta: float) -> bool:
-    return (settings.optimizer, settings.schedule, theta) == ("pdmm", "sync", 0)
+    return (settings.iteration, settings.schedule, theta) == ("pdmm", "sync", 0)
 
 
 def _critical_total(eigenvalues: Vector, undamped: bool) -> float:

@@ -4,17 +4,20 @@ import math
 from collections import defaultdict
 from collections.abc import Collection
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coordinator_free.arrays import Vector
 from coordinator_free.graphs.graph import Edge, Graph
 from coordinator_free.network import Estimate
+from coordinator_free.privacy import released
+from coordinator_free.privacy.exact import ExactTrace, exact_trace
 from coordinator_free.protocols.node import Message
 from coordinator_free.protocols.plan import Plan
 from coordinator_free.protocols.purpose import Purpose
 from coordinator_free.settings import OPTIMIZERS, SCHEDULES
+from coordinator_free.summing.masks import SEED_SIZE
 
 #: Beyond this many values of x in one solve, the latest rounds are let go.
 KEPT_VALUES = 2**24
@@ -24,20 +27,10 @@ TELLING_ROUNDS = 2
 _STALLED = 1e-10
 #: A value this many times both data and masks was damaged on the way, or has diverged.
 _ABSURD = 1e12
-_RELEASED_LABELS = {
-    "row counts": Purpose.COUNT,
-    "pair counts": Purpose.COUNT,
-    "moments": Purpose.MOMENTS,
-    "cross products": Purpose.MOMENTS,
-    "refined cross products": Purpose.REFINEMENT,
-    "Newton step": Purpose.NEWTON_STEP,
-    "column squares": Purpose.CONDITIONING,
-    "curvature": Purpose.CONDITIONING,
-}
 
 
 class Trace:
-    """One solve, as far as it was seen. Messages may come in any order, and more than once."""
+    """What was seen of one solve by an optimizer. Messages may come in any order, and twice."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -107,6 +100,15 @@ class Trace:
                 self._kept -= self.plan.size if rounds.pop(latest, None) else 0
 
 
+class Opened(NamedTuple):
+    """A sum's total, or a solve's x."""
+
+    purpose: Purpose
+    label: str
+    values: Vector
+    public: dict[str, Any]
+
+
 class Evidence:
     """All that was readable in one job. It holds nothing that an honest peer sealed."""
 
@@ -114,36 +116,50 @@ class Evidence:
         self.graph = graph
         self.corrupt = frozenset(corrupt)
         #: By step.
-        self.traces: dict[int, Trace] = {}
-        #: Masks for later sums that corrupt peers saw, by step and by (sender, receiver).
+        self.traces: dict[int, Trace | ExactTrace] = {}
+        #: Of the corrupt peers' links.
+        self.seeds: dict[Edge, bytes] = {}
         self._stocks: dict[int, dict[Edge, Vector]] = defaultdict(dict)
         self._before_plan: dict[int, list[tuple[int, int, Message]]] = defaultdict(list)
 
     def add(self, sender: int, receiver: int, message: Message) -> None:
         step = message.step
-        if message.kind == "duals" and (message.plan or {}).get("problem") == "stock":
+        if message.kind == "seed":
+            if isinstance(message.note, bytes) and len(message.note) == SEED_SIZE:
+                self.seeds[min(sender, receiver), max(sender, receiver)] = message.note
+            return
+        if released.fills_stock(message):
             self._stocks[step][sender, receiver] = message.values
             for trace in self.traces.values():
                 self._add_stocked_masks(trace)
             return
-        if step not in self.traces and message.plan and (plan := _plan_from(message.plan)):
-            self.traces[step] = Trace(plan)
-            self._add_stocked_masks(self.traces[step])
-            for earlier in self._before_plan.pop(step, ()):
-                self.traces[step].add(*earlier)
+        if step not in self.traces and message.plan:
+            start = exact_trace if message.kind == "masked" else _trace
+            if started := start(message.plan):
+                self.traces[step] = started
+                self._add_stocked_masks(started)
+                for earlier in self._before_plan.pop(step, ()):
+                    started.add(*earlier)
         if step in self.traces:
             self.traces[step].add(sender, receiver, message)
-        elif message.kind in ("input", "result"):
+        elif message.kind in ("input", "result", "total"):
             self._before_plan[step].append((sender, receiver, message))
 
-    def _add_stocked_masks(self, trace: Trace) -> None:
-        """The first release sent the masks of several sums ahead, in one stock."""
-        plan = trace.plan
-        match plan.public.get("masks_from"):
-            case [int() as step, int() as start]:
-                for edge, stock in self._stocks[step].items():
-                    if len(taken := stock[start : start + plan.size]) == plan.size:
-                        trace.add(*edge, Message("duals", plan.step, values=plan.noise * taken))
+    def opened(self) -> list[Opened]:
+        """Each pooled result that could be read, in order."""
+        found = []
+        for _, trace in sorted(self.traces.items()):
+            if result := trace.result():
+                plan = trace.plan
+                is_mean = isinstance(trace, Trace) and plan.purpose is not Purpose.SOLVE
+                total = self.graph.size * result.value if is_mean else result.value
+                found.append(Opened(plan.purpose, plan.label, total, plan.public))
+        return found
+
+    def _add_stocked_masks(self, trace: Trace | ExactTrace) -> None:
+        if isinstance(trace, Trace):
+            for edge, masks in released.stocked_masks(trace.plan, self._stocks):
+                trace.add(*edge, masks)
 
 
 def _is_timed(message: Message) -> bool:
@@ -153,19 +169,10 @@ def _is_timed(message: Message) -> bool:
     return False
 
 
-def _released_purpose(described: dict[str, Any]) -> Purpose:
-    """The first release recorded no purpose, and only its labels tell."""
-    if described["problem"] != "average":
-        return Purpose.SOLVE
-    if described["label"].startswith("scale"):
-        return Purpose.SCALE
-    return _RELEASED_LABELS.get(described["label"], Purpose.SUM)
-
-
-def _plan_from(described: dict[str, Any]) -> Plan | None:
+def _trace(described: dict[str, Any]) -> Trace | None:
     """A tap cannot check tags, so what it recorded may be anything."""
     try:
-        plan = Plan.from_described({"purpose": _released_purpose(described)} | described)
+        plan = Plan.from_described(released.with_purpose(described))
         lists = [plan.public[key] for key in ("column_scales", "penalties") if key in plan.public]
         factor = plan.public.get("objective_factor", 1.0)
         positive = np.array([*plan.scale, plan.tolerance, plan.size, factor], dtype=float)
@@ -176,10 +183,11 @@ def _plan_from(described: dict[str, Any]) -> Plan | None:
         plan.optimizer in OPTIMIZERS
         and plan.schedule in SCHEDULES
         and isinstance(plan.label, str)
+        and isinstance(plan.public, dict)
         and plan.steps.balanced in (False, plan.optimizer == "pdmm")
         and all(len(listed) == plan.size for listed in lists)
         and len(plan.scale) in (1, plan.size)
         and np.all((positive > 0) & (positive < math.inf))
         and np.all((others >= 0) & (others < math.inf))
     )
-    return plan if sound else None
+    return Trace(plan) if sound else None

@@ -49,6 +49,27 @@ def floor_bits(graph: Graph, corrupt: Collection[int] = ()) -> Vector:
     return bits_from(unexplained)
 
 
+def scale_bits(group: int, *, histogram: bool = False) -> float:
+    """The most that an agreed scale tells of one value among this many honest peers' values.
+
+    That is for independent values within a factor of 16, which one power of 16 may divide. The
+    scale says whether any is above it. The `histogram` of protocol version 1 said how many are.
+    """
+    above = np.geomspace(1e-5, 0.5, 500)[:, None]
+
+    def entropy(peers: int) -> Vector:
+        chances = np.hstack(((1 - above) ** peers, 1 - (1 - above) ** peers))
+        if histogram:
+            counts = np.arange(peers + 1)
+            ways = np.cumsum(np.log(np.append(1.0, counts[:0:-1] / counts[1:])))
+            chances = np.exp(ways + counts * np.log(above) + (peers - counts) * np.log1p(-above))
+        return np.asarray(-np.sum(chances * np.log2(np.maximum(chances, 1e-300)), axis=1))
+
+    # A value that is above settles whether any is, but not how many are.
+    still_open = 1.0 if histogram else 1 - above[:, 0]
+    return float(np.max(entropy(group) - still_open * entropy(group - 1)))
+
+
 def mask_weight(optimizer: str, schedule: str, theta: float | None) -> float:
     """The share of σ² that an edge's masks keep. Two masks can be averaged, and one cannot."""
     uses_both = optimizer in ("pdmm", "admm") and (schedule == "sync" or bool(theta))
@@ -59,7 +80,9 @@ def leak_bits(
     graph: Graph, variance: float, settings: Settings, corrupt: Collection[int] = ()
 ) -> Vector:
     """Each peer's leak from one sum, where `variance` is the masks' over the data's."""
-    weight = mask_weight(settings.optimizer, settings.schedule, settings.theta)
+    if settings.optimizer == "tree":
+        return floor_bits(graph, corrupt) if variance else np.full(graph.size, ALL_BITS)
+    weight = mask_weight(settings.iteration, settings.schedule, settings.theta)
     return laplacian_bits(graph, weight * variance, corrupt)
 
 

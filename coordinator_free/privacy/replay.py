@@ -33,7 +33,7 @@ def replay_sum(
     graph: Graph, plan: Plan, inputs: Matrix, sent: Matrix, received: Matrix
 ) -> Iterator[Matrix]:
     """What all peers say in each round of a synchronous sum, given a row of each for each peer."""
-    if plan.optimizer == "tree":
+    if plan.optimizer == "tree":  # only in records of protocol version 1
         masked = inputs + received - sent
         partial = masked.copy()
         for peer in range(graph.size):

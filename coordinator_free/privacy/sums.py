@@ -1,10 +1,8 @@
-"""The attack on one private sum: each input's conditional mean, given all that was heard.
+"""The attack on a sum under Gaussian masks: each input's mean, given all that was heard.
 
 It takes the peers' values of an entry as independent Gaussians about the public mean. With no noise
 that is plain inversion of the first updates, and known masks simply drop out.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +10,7 @@ from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.privacy.channels import Channels, fitted_sizes, separate
 from coordinator_free.privacy.evidence import Trace
+from coordinator_free.privacy.exact import Guess
 from coordinator_free.privacy.leakage import (
     ALL_BITS,
     bits_from,
@@ -28,20 +27,6 @@ _SCALE_SLACK = 16.0
 #: Masks below this share of the data, or above its inverse, change nothing more.
 _FAINT = 1e-30
 _ROWS_AT_ONCE = 16
-
-
-class Guess(NamedTuple):
-    """Each array has a row for each peer."""
-
-    estimate: Matrix
-    #: The readings at face value, with whatever masks they still hold.
-    inversion: Matrix
-    #: For the worst hidden entry.
-    bits: Vector
-    #: What tapping every link would give. No attack gets more.
-    bound: Vector
-    #: Whether the attack used all that the messages say.
-    complete: bool
 
 
 def assumed_sizes(plan: Plan) -> Vector:

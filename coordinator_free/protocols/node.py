@@ -4,8 +4,8 @@ A program is a generator. It yields a neighbour's number and is resumed with tha
 message. As it never asks who spoke first, its result does not depend on timing.
 """
 
-from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from coordinator_free.arrays import Vector
 from coordinator_free.errors import JobError
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.noise import RandomBytes
+from coordinator_free.summing.masks import LinkSeeds
 
 NO_VALUES: Vector = np.zeros(0)
 
@@ -23,7 +24,7 @@ class Message(NamedTuple):
     #: Which of the session's operations this belongs to, counted from 1.
     step: int
     round: int = 0
-    #: Nobody writes to this array once it is sent.
+    #: Nobody writes to this array once it is sent. Masked words travel as floats of the same bits.
     values: Vector = NO_VALUES
     note: Any = None
     #: The solve's public parameters, in the first message of each kind.
@@ -46,8 +47,10 @@ class Port(Protocol):
 
     def send(self, neighbour: int, message: Message, *, sealed: bool = False) -> None: ...
 
-    def broadcast(self, message: Message) -> None:
-        """Send to all neighbours, unsealed."""
+    def broadcast(
+        self, message: Message, to: Sequence[int] | None = None, *, sealed: bool = False
+    ) -> None:
+        """Send to these neighbours, or to all."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +60,8 @@ class Node:
     port: Port
     random_bytes: RandomBytes
     on_progress: Callable[[Progress], None] = lambda progress: None
+    #: Whoever sets the links up plants these.
+    seeds: LinkSeeds = field(default_factory=LinkSeeds)
 
     @property
     def name(self) -> str:

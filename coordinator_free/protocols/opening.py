@@ -15,7 +15,7 @@ _VALUES_A_DRAW = 2**14
 
 
 def draws_mask(optimizer: str, node: int, neighbour: int) -> bool:
-    """PDMM and ADMM have a mask in each direction. The others have one an edge."""
+    """PDMM and ADMM have a mask in each direction. Dual ascent has one an edge."""
     # Alternating by parity spreads the work of drawing evenly.
     return optimizer in ("pdmm", "admm") or (node < neighbour) == ((node + neighbour) % 2 == 0)
 
@@ -35,21 +35,23 @@ def send_masks(node: Node, plan: Plan, note: Any = None) -> Iterator[Vector]:
 
 def receive_mask(node: Node, plan: Plan, neighbour: int) -> Program[Message]:
     message = yield neighbour
-    expect_planned(node, plan, neighbour, message, "duals")
+    expect_planned(node, plan.described, neighbour, message, "duals")
+    node.expect(neighbour, message, "duals", plan.step, plan.size)
     return message
 
 
-def expect_planned(node: Node, plan: Plan, neighbour: int, message: Message, kind: str) -> None:
+def expect_planned(
+    node: Node, ours: dict[str, Any], neighbour: int, message: Message, kind: str
+) -> None:
     """Refuse a message unless it is the one due, under the same plan as ours."""
-    node.expect(neighbour, message, kind, plan.step, None)
-    if (theirs := message.plan or {}) != (ours := plan.described):
+    node.expect(neighbour, message, kind, ours["step"], None)
+    if (theirs := message.plan or {}) != ours:
         differing = [key for key in ours | theirs if theirs.get(key) != ours.get(key)]
         raise JobError(
-            f"step {plan.step} is {theirs.get('label')!r} at {node.graph.names[neighbour]} and "
-            f"{plan.label!r} at {node.name}, and they differ in: {', '.join(differing)}\n"
+            f"step {ours['step']} is {theirs.get('label')!r} at {node.graph.names[neighbour]} and "
+            f"{ours['label']!r} at {node.name}, and they differ in: {', '.join(differing)}\n"
             "Every site must run the same version of subpert, and pass the same arguments."
         )
-    node.expect(neighbour, message, kind, plan.step, plan.size)
 
 
 def exchange_masks(node: Node, plan: Plan) -> Program[tuple[Vector, Vector]]:

@@ -75,7 +75,8 @@ class Plan:
     def from_described(cls, plain: dict[str, Any]) -> Self:
         scale = np.frombuffer(plain["scale"], dtype="<f8")
         typed: dict[str, Any] = {"steps": Steps(*plain["steps"]), "scale": scale}
-        return cls(**plain | typed | {"purpose": Purpose(plain["purpose"])})
+        typed["purpose"] = Purpose(plain["purpose"])
+        return cls(**plain | typed)
 
 
 class Solved(NamedTuple):

@@ -8,8 +8,14 @@ class Purpose(StrEnum):
     SCALE = "scale"
     #: Numbers of rows.
     COUNT = "count"
+    #: Numbers of rows, opened only as far as it takes to see that they are not few.
+    GUARD = "guard"
+    #: Counts that are the result.
+    TABLE = "table"
     #: The values of an array or of columns, added up.
     SUM = "sum"
+    #: The diagonal of the moments, taken ahead of them to size their noise.
+    SQUARES = "squares"
     #: Sums of squares and cross products.
     MOMENTS = "moments"
     #: The same again in a better basis, for more digits.

@@ -3,10 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from coordinator_free.arrays import Vector
 from coordinator_free.protocols.node import Message, Node, Program
-from coordinator_free.protocols.opening import exchange_masks, expect_planned
-from coordinator_free.protocols.plan import Plan, Solved
 
 
 def spread(node: Node, own: Message, *, sealed: bool = False) -> Program[Message]:
@@ -16,27 +13,8 @@ def spread(node: Node, own: Message, *, sealed: bool = False) -> Program[Message
     if parent != node.index:
         message = yield parent
         node.expect(parent, message, own.kind, own.step, len(own.values))
-    for child in node.graph.children(node.index):
-        node.port.send(child, message, sealed=sealed)
+    node.port.broadcast(message, node.graph.children(node.index), sealed=sealed)
     return message
-
-
-def mean_by_tree(node: Node, plan: Plan, values: Vector) -> Program[Solved]:
-    """Add up masked values towards the root. Each mask is added once and taken away once.
-
-    The mean is in the root's x only, ready to be spread.
-    """
-    graph = node.graph
-    sent, received = yield from exchange_masks(node, plan)
-    partial = values + (received - sent)
-    for child in graph.children(node.index):
-        message = yield child
-        expect_planned(node, plan, child, message, "partial")
-        partial += message.values
-    parent = graph.tree.parent[node.index]
-    if parent != node.index:
-        node.port.send(parent, Message("partial", plan.step, 1, partial, None, plan.described))
-    return Solved(partial / graph.size, plan.rounding_error(graph), 2 * graph.tree.depth, {})
 
 
 def first_objection(

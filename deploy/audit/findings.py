@@ -1,10 +1,12 @@
 """What an audit found, for people and for programs."""
 
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, Literal, NamedTuple
 
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.graphs.graph import Graph
+from coordinator_free.privacy.evidence import Opened
 from coordinator_free.privacy.leakage import ALL_BITS
 from peer.text import printable
 
@@ -41,6 +43,8 @@ class Finding:
     #: The worst over the job's solves. None if there was nothing to attack.
     leak_bits: float | None
     floor_bits: float
+    #: What an opened scale may tell besides.
+    scale_bits: float = 0.0
     #: The best guess at this peer's input to the solve that `estimate_of` names.
     estimate: Vector | None = None
     estimate_of: str | None = None
@@ -54,6 +58,7 @@ class Finding:
             "reason": self.reason,
             "leak_bits": self.leak_bits,
             "floor_bits": self.floor_bits,
+            "scale_bits": self.scale_bits,
             "estimate": None if self.estimate is None else self.estimate.tolist(),
             "estimate_of": self.estimate_of,
         }
@@ -69,6 +74,8 @@ class Audit:
     peers: dict[str, Finding]
     #: For each tapped link, named as in `graph.named_edges`, its messages in order.
     links: dict[tuple[str, str], list[TappedMessage]]
+    #: Each pooled result that could be read, in order.
+    opened: tuple[Opened, ...]
     #: Sentences about the whole job.
     notes: tuple[str, ...]
 
@@ -91,28 +98,49 @@ class Audit:
             "sealed_messages": self.sealed_messages,
             "plaintext_messages": self.plaintext_messages,
             "tapped_links": [list(link) for link in self.links],
+            "opened": [
+                {"purpose": each.purpose.value, "size": len(each.values)} for each in self.opened
+            ],
             "notes": list(self.notes),
             "peers": {name: finding.as_json() for name, finding in self.peers.items()},
         }
 
     def __str__(self) -> str:
-        rows = [("peer", "verdict", "leak bits", "floor bits", "why")]
+        rows = [("peer", "verdict", "leak bits", "floor bits", "scale bits", "why")]
         rows += [
-            (name, f.verdict, shown_bits(f.leak_bits), shown_bits(f.floor_bits), f.reason)
+            (
+                name,
+                f.verdict,
+                shown_bits(f.leak_bits),
+                shown_bits(f.floor_bits),
+                shown_bits(f.scale_bits),
+                f.reason,
+            )
             for name, f in self.peers.items()
         ]
-        widths = [max(len(row[column]) for row in rows) for column in range(4)]
+        widths = [max(len(row[column]) for row in rows) for column in range(5)]
         table = [
             f"{name:<{widths[0]}}  {verdict:<{widths[1]}}  {leak:>{widths[2]}}  "
-            f"{floor:>{widths[3]}}  {why}"
-            for name, verdict, leak, floor, why in rows
+            f"{floor:>{widths[3]}}  {scale:>{widths[4]}}  {why}"
+            for name, verdict, leak, floor, scale, why in rows
         ]
         heading = (
             f"Tapped links: {len(self.links)} of {len(self.graph.edges)}. "
             f"Corrupt peers: {len(self.corrupt)} of {self.graph.size}. Overheard: "
             f"{self.sealed_messages:,} sealed and {self.plaintext_messages:,} plaintext messages."
         )
-        return printable("\n".join([heading, "", *table, "", *self.notes]).rstrip())
+        return printable(
+            "\n".join([heading, "", *table, "", self.what_opened, *self.notes]).rstrip()
+        )
+
+    @property
+    def what_opened(self) -> str:
+        """In order, with each sum's number of values. A run of like sums is named once."""
+        names = []
+        for name, run in groupby(f"{each.label} ({len(each.values):,})" for each in self.opened):
+            times = len(list(run))
+            names.append(f"{name} {times:,} times" if times > 1 else name)
+        return f"Opened, with the number of values: {', '.join(names) or 'nothing'}."
 
 
 def shown_bits(bits: float | None) -> str:

@@ -73,11 +73,12 @@ class Adversary:
         if message is not None:
             self.evidence.add(sender, receiver, message)
             trace = self.evidence.traces.get(message.step)
+            shown = message.values.view("<i8") if message.kind == "masked" else message.values
             heard = heard._replace(
                 kind=message.kind,
                 label=trace.plan.label if trace else None,
                 round=message.round,
-                values=tuple(message.values[:_SHOWN_VALUES].tolist()),
+                values=tuple(shown[:_SHOWN_VALUES].tolist()),
             )
         self.tap((sender, receiver)).append(heard)
 
@@ -88,6 +89,7 @@ class Adversary:
             graph=graph,
             peers=dict(zip(names, findings, strict=True)),
             links={(names[i], names[j]): self._links[i, j] for i, j in sorted(self._links)},
+            opened=tuple(self.evidence.opened()),
             notes=tuple(notes),
         )
 

@@ -4,18 +4,21 @@ from dataclasses import replace
 
 from coordinator_free.privacy.curvature import PROBLEMS, attack_curvature
 from coordinator_free.privacy.evidence import Evidence, Trace
-from coordinator_free.privacy.leakage import ALL_BITS, floor_bits
-from coordinator_free.privacy.sums import Guess, assumed_sizes, attack_sum, bound_bits
+from coordinator_free.privacy.exact import ExactTrace, Guess, attack_exact_sum
+from coordinator_free.privacy.leakage import ALL_BITS, floor_bits, honest_components, scale_bits
+from coordinator_free.privacy.sums import assumed_sizes, attack_sum, bound_bits
 from coordinator_free.protocols.purpose import Purpose
 from deploy.audit.findings import Finding, Verdict
 
 #: A peer is exposed by this much above its floor, which takes 13% off the variance of a guess.
 EXPOSING_BITS = 0.1
 #: The solve whose inputs are reported, by preference.
-_MAIN = (Purpose.SUM, Purpose.MOMENTS, Purpose.CONDITIONING, Purpose.NEWTON_STEP)
+_MAIN = (Purpose.SUM, Purpose.MOMENTS, Purpose.CONDITIONING, Purpose.NEWTON_STEP, Purpose.TABLE)
 #: No job ends with one of these.
-_PREPARING = (Purpose.SCALE, Purpose.COUNT, Purpose.CONDITIONING)
+_PREPARING = (Purpose.SCALE, Purpose.COUNT, Purpose.GUARD, Purpose.SQUARES, Purpose.CONDITIONING)
 _WORSENING: tuple[Verdict, ...] = ("protected", "unknown", "curvature-exposed", "exposed")
+
+AnyTrace = Trace | ExactTrace
 
 
 def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str]]:
@@ -36,7 +39,7 @@ def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str
     main = _main(traces)
     for trace in traces:
         if trace.plan.purpose is not Purpose.SOLVE:
-            guess = attack_sum(graph, trace, evidence.corrupt)
+            guess = _attack(evidence, trace)
             for peer, floor in enumerate(floors):
                 finding = _of_sum(evidence, trace, guess, peer, floor)
                 if trace is main:
@@ -47,7 +50,8 @@ def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str
                         estimate_of=trace.plan.label,
                     )
                 found[peer].append(finding)
-    if others := [trace for trace in traces if trace.plan.purpose is Purpose.SOLVE]:
+    iterated = [trace for trace in traces if isinstance(trace, Trace)]
+    if others := [trace for trace in iterated if trace.plan.purpose is Purpose.SOLVE]:
         for own, finding in zip(found, _of_optimizations(evidence, others, floors), strict=True):
             own.append(finding)
     if gap := _gap(traces):
@@ -55,6 +59,8 @@ def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str
             own.append(Finding(verdict="unknown", reason=gap, leak_bits=None, floor_bits=floor))
 
     findings = list(map(_worst, found))
+    for peer, bits in _scale_bits(evidence, traces).items():
+        findings[peer] = replace(findings[peer], scale_bits=bits)
     for peer in evidence.corrupt:
         reason = "it gave the attacker all that it saw"
         findings[peer] = replace(
@@ -63,7 +69,28 @@ def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str
     return findings, _notes(evidence, traces)
 
 
-def _gap(traces: list[Trace]) -> str | None:
+def _attack(evidence: Evidence, trace: AnyTrace) -> Guess:
+    if isinstance(trace, ExactTrace):
+        return attack_exact_sum(evidence.graph, trace, evidence.corrupt, evidence.seeds)
+    return attack_sum(evidence.graph, trace, evidence.corrupt)
+
+
+def _scales(traces: list[AnyTrace]) -> list[AnyTrace]:
+    return [trace for trace in traces if trace.plan.purpose is Purpose.SCALE and trace.result()]
+
+
+def _scale_bits(evidence: Evidence, traces: list[AnyTrace]) -> dict[int, float]:
+    """For each honest peer, if a scale was opened."""
+    if not (scales := _scales(traces)):
+        return {}
+    histogram = any(isinstance(trace, Trace) for trace in scales)
+    found: dict[int, float] = {}
+    for group in honest_components(evidence.graph, evidence.corrupt):
+        found |= dict.fromkeys(group, scale_bits(len(group), histogram=histogram))
+    return found
+
+
+def _gap(traces: list[AnyTrace]) -> str | None:
     """Why the record cannot clear anyone, if it cannot."""
     if not traces:
         return "no update was readable"
@@ -73,12 +100,12 @@ def _gap(traces: list[Trace]) -> str | None:
     return None
 
 
-def _main(traces: list[Trace]) -> Trace | None:
+def _main(traces: list[AnyTrace]) -> AnyTrace | None:
     first = {trace.plan.purpose: trace for trace in reversed(traces)}
     return next((first[purpose] for purpose in _MAIN if purpose in first), None)
 
 
-def _of_sum(evidence: Evidence, trace: Trace, guess: Guess, peer: int, floor: float) -> Finding:
+def _of_sum(evidence: Evidence, trace: AnyTrace, guess: Guess, peer: int, floor: float) -> Finding:
     graph, label, bits = evidence.graph, trace.plan.label, float(guess.bits[peer])
     honest = [graph.names[j] for j in graph.neighbours[peer] if j not in evidence.corrupt]
     exposable = not honest or guess.bound[peer] > floor + EXPOSING_BITS
@@ -86,7 +113,7 @@ def _of_sum(evidence: Evidence, trace: Trace, guess: Guess, peer: int, floor: fl
     if not honest and bits > EXPOSING_BITS:
         verdict, reason = "exposed", "all its neighbours are corrupt, so no mask on it is secret"
     elif bits > floor + EXPOSING_BITS:
-        amount = "too little" if trace.plan.deviation else "no"
+        amount = "too little" if isinstance(trace, Trace) and trace.plan.deviation else "no"
         verdict, reason = "exposed", f"its input to {label!r} had {amount} noise"
     elif exposable and not (guess.complete and honest):
         verdict = "unknown"
@@ -148,18 +175,29 @@ def _worst(findings: list[Finding]) -> Finding:
     )
 
 
-def _notes(evidence: Evidence, traces: list[Trace]) -> list[str]:
+def _notes(evidence: Evidence, traces: list[AnyTrace]) -> list[str]:
     notes = []
     if evidence.graph.size == 2:
         notes.append("With two peers, each has the other's input: the total less its own.")
     if not traces:
         return notes
-    if all(trace.plan.relative for trace in traces):
+    plans = [trace.plan for trace in traces if isinstance(trace, Trace)]
+    if not plans:
+        size = "of any size, as every sum was exact"
+    elif all(plan.relative for plan in plans):
         size = "as large as their public scale, which is the worst case"
     else:
         size = "of unit variance unless their scale or the messages show otherwise"
     notes.append(f"Bits are for each number, with data {size}.")
     notes.append("The floor is what the sum over a peer's honest group tells, whatever the noise.")
+    if scales := _scales(traces):
+        told = "the highest power of 16 that any site reaches"
+        if isinstance(scales[0], Trace):
+            told = "how many sites fall in each power of 16"
+        notes.append(
+            f"A scale was opened too: {told}. Scale bits are the most that this tells of a number, "
+            "beside the leak bits, if the sites' values are within a factor of 16."
+        )
     if any(trace.plan.public.get("column_means") for trace in traces):
         notes.append("With an intercept, XᵀX is that of the features less their pooled means.")
     return notes

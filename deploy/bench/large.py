@@ -6,17 +6,16 @@ import numpy as np
 
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.graphs.weights import edge_weights
-from coordinator_free.network import DEFAULT_TOLERANCE
-from coordinator_free.noise import deviation_for
 from coordinator_free.optimization.optimizers import Pdmm
 from coordinator_free.optimization.problems import Average
-from coordinator_free.optimization.steps import choose_steps
 from coordinator_free.protocols.node import Message
-from coordinator_free.protocols.plan import Plan
+from coordinator_free.protocols.purpose import Purpose
 from coordinator_free.protocols.stopping import StoppingRule
-from coordinator_free.protocols.tree import mean_by_tree
-from coordinator_free.settings import DEFAULT_LEAK_BITS, Settings
+from coordinator_free.settings import Settings
 from coordinator_free.simulator import Simulator
+from coordinator_free.summing.iterated import plan_for
+from coordinator_free.summing.tree import ByTree
+from coordinator_free.summing.way import Summand
 from peer.link import wire
 
 _VALUES = 10
@@ -26,7 +25,7 @@ _FRAME_OVERHEAD = wire.MAX_FRAME - wire.MAX_BODY
 
 
 class Cost(NamedTuple):
-    """Of one private sum of ten values, once its scale is agreed."""
+    """Of one private sum of ten values, apart from the scale that PDMM needs."""
 
     #: Messages in the longest chain, each of which waits for the one before.
     hops: int
@@ -42,7 +41,7 @@ def pdmm_cost(graph: Graph, rng: np.random.Generator) -> Cost:
     """All nodes as one `Pdmm`, whose entries are the nodes' and whose degree is a column."""
     from scipy.sparse import coo_array
 
-    plan = _plan(graph, "pdmm")
+    plan = plan_for(graph, Settings(), 1, "array", Purpose.SUM, _VALUES, np.array([_SCALE]))
     senders, receivers = np.array([*graph.edges, *((j, i) for i, j in graph.edges)]).T
     both_ways = np.tile(edge_weights(graph, plan.steps.balanced), 2)
     links = coo_array((both_ways, (senders, receivers))).tocsr()
@@ -74,34 +73,21 @@ def pdmm_cost(graph: Graph, rng: np.random.Generator) -> Cost:
 
 
 def tree_cost(graph: Graph, rng: np.random.Generator) -> Cost:
-    plan = _plan(graph, "tree")
     values = rng.normal(size=(graph.size, _VALUES))
     sizes: list[int] = []
-    simulator = Simulator(graph, rng, lambda _, __, sent, ___: sizes.append(_frame_bytes(sent)))
-    solved = simulator.run(
-        [mean_by_tree(node, plan, values[node.index]) for node in simulator.nodes]
-    )[graph.tree.root]
-    downward = _frame_bytes(Message("result", 1, values=solved.x))
-    error = np.abs(solved.x - values.mean(axis=0)).max()
-    return Cost(1 + solved.rounds, sum(sizes) / graph.size + downward, error)
+
+    def observe(sender: int, receiver: int, message: Message, sealed: bool) -> None:
+        if message.step:  # a link's seed belongs to its set-up
+            sizes.append(_frame_bytes(message))
+
+    simulator = Simulator(graph, rng, observe)
+    summands = (Summand(1, "array", Purpose.SUM, own) for own in values)
+    summed = simulator.run(
+        [ByTree(node).add(own) for node, own in zip(simulator.nodes, summands, strict=True)]
+    )[0]
+    error = np.abs(summed.total / graph.size - values.mean(axis=0)).max()
+    return Cost(summed.rounds, sum(sizes) / graph.size, error)
 
 
 def _frame_bytes(message: Message) -> int:
     return _FRAME_OVERHEAD + len(wire.encode_message(message))
-
-
-def _plan(graph: Graph, optimizer: str) -> Plan:
-    return Plan(
-        step=1,
-        label="array",
-        problem="average",
-        size=_VALUES,
-        scale=np.array([_SCALE]),
-        deviation=deviation_for(DEFAULT_LEAK_BITS),
-        relative=True,
-        optimizer=optimizer,
-        schedule="sync",
-        steps=choose_steps(graph, Settings(optimizer=optimizer), None),
-        tolerance=DEFAULT_TOLERANCE,
-        max_rounds=50_000,
-    )

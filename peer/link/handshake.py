@@ -35,6 +35,14 @@ def wrong_key(card: Card, claimed: str) -> str:
     )
 
 
+def other_version(name: str, version: int) -> str:
+    return (
+        f"{name} speaks another version of the protocol: version {version}, and this site "
+        f"speaks version {wire.PROTOCOL_VERSION}\n"
+        "Install the same version of subpert at every site."
+    )
+
+
 class Caller:
     """The dialling end. It starts again after any failure, until its owner gives up."""
 
@@ -84,7 +92,7 @@ class Caller:
         claimed = ""
         try:
             if frame.kind == wire.REFUSAL:
-                self._refused(*wire.decode_fields(frame.body, int))
+                self._refused(frame.sequence, *wire.decode_fields(frame.body, int))
             elif frame.kind != wire.ANSWER or self._tls.established:
                 return None
             else:
@@ -108,7 +116,7 @@ class Caller:
         self.call(now)
         return Channel(tls, keys[0], keys[1], now)
 
-    def _refused(self, reason: int) -> None:
+    def _refused(self, version: int, reason: int) -> None:
         name, (own_name, own_fingerprint) = self._other.name, self._introduction
         self.checked = reason == CHECKED
         self._on_p256 |= reason == START_AGAIN  # the listener may take no other key exchange
@@ -118,8 +126,7 @@ class Caller:
             "the current cards.",
             NOT_A_NEIGHBOUR: f"the peer at {self._other.address} does not know {own_name} as a "
             f"neighbour\nCheck that it is {name}, and that it has the same network file.",
-            WRONG_VERSION: f"{name} speaks another version of the protocol\n"
-            "Install the same version of subpert at every site.",
+            WRONG_VERSION: other_version(name, version),
         }.get(reason)
 
 
@@ -156,6 +163,7 @@ class Reception:
         try:
             if frame.sequence != wire.PROTOCOL_VERSION:
                 refusal = WRONG_VERSION
+                self._note_version(frame)
             elif frame.kind == wire.OPEN:
                 name, claimed, flight = wire.decode_fields(frame.body, str, str, bytes)
                 if name in self._neighbours:
@@ -175,6 +183,12 @@ class Reception:
         for attempt, unfinished in list(self._unfinished.items()):
             if now - unfinished.started > _UNFINISHED_SECONDS:
                 del self._unfinished[attempt]
+
+    def _note_version(self, frame: Frame) -> None:
+        """Every version's first frame starts with the dialler's name."""
+        name = wire.decode_fields(frame.body, str, str, bytes)[0]
+        if name in self._neighbours:
+            self.trouble[name] = other_version(name, frame.sequence)
 
     def _answer(self, attempt: bytes, card: Card, claimed: str, flight: bytes, now: float) -> bytes:
         if attempt not in self._unfinished:

@@ -1,11 +1,14 @@
 """One neighbour, from first contact to goodbye."""
 
+import hmac
+import os
 from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 from coordinator_free.errors import JobError, NetworkError, SubpertError, shared_error
 from coordinator_free.protocols.node import Message
+from coordinator_free.summing.masks import SEED_SIZE
 from peer.identity.keys import Card
 from peer.link import wire
 from peer.link.channel import Channel
@@ -36,6 +39,7 @@ class Link:
         self.silence_limit = timeout - min(0.3 * timeout, 5.0)
         self._said_goodbye = False
         self._digest = digest
+        self._own_share = self._secret = b""
         self._timeout = self._shortest_timeout = float(timeout)
         self._fail = fail
 
@@ -47,7 +51,16 @@ class Link:
     def open(self, channel: Channel, transmit: Transmit) -> None:
         self.channel = channel
         channel.transmit, channel.deliver = transmit, self._take_message
-        self._say("hello", [self._digest, self._timeout])
+        self._own_share = os.urandom(SEED_SIZE)
+        self._say("hello", [self._digest, self._timeout, self._own_share])
+
+    def take_seed(self) -> bytes:
+        """The seed of one job's masks. Both ends get the same, and neither gets it twice."""
+        if not self.up:
+            raise RuntimeError("a seed was taken before its link was up")
+        seed = hmac.digest(self._secret, b"masks", "sha256")
+        self._secret = hmac.digest(self._secret, b"next job", "sha256")
+        return seed
 
     def receive(self, frame: Frame) -> None:
         if self.channel:
@@ -101,7 +114,8 @@ class Link:
             self.inbox.append(message)
             return
         match message.kind, message.note:
-            case "hello", [bytes() as digest, float() as timeout] if timeout > 0:
+            case "hello", [bytes() as digest, float() as timeout, bytes() as share] if timeout > 0:
+                self._secret = b"".join(sorted((self._own_share, share)))
                 self.up = True
                 self._shortest_timeout = min(self._timeout, timeout)
                 if digest != self._digest:

@@ -1,6 +1,6 @@
 """All of one peer's links, with no socket and no clock, so that faults can be simulated."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import Protocol
 
@@ -93,8 +93,11 @@ class Switchboard:
     def send(self, neighbour: int, message: Message, *, sealed: bool = False) -> None:
         self._send((self.links[neighbour],), message, sealed or self._seal_all)
 
-    def broadcast(self, message: Message) -> None:
-        self._send(self.links.values(), message, self._seal_all)
+    def broadcast(
+        self, message: Message, to: Sequence[int] | None = None, *, sealed: bool = False
+    ) -> None:
+        if links := self.links.values() if to is None else [self.links[j] for j in to]:
+            self._send(links, message, sealed or self._seal_all)
 
     def _send(self, links: Collection[Link], message: Message, sealed: bool) -> None:
         encoded = wire.encode_message(message)

@@ -10,7 +10,7 @@ import numpy as np
 from coordinator_free.network import MAX_VALUES
 from coordinator_free.protocols.node import Message
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 
 # Frames that set a link up. Their tag field names the attempt.
 OPEN, ANSWER, FINISH, REFUSAL = 1, 2, 3, 4

@@ -1,5 +1,7 @@
 """Private sums in the simulator, against NumPy."""
 
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,7 +14,7 @@ from coordinator_free.graphs.graph import Graph
 from coordinator_free.optimization.steps import uniform_steps
 from coordinator_free.settings import Settings
 from coordinator_free.simulator import Simulator
-from tests.support.attacks import SOLVERS
+from tests.support.attacks import OPTIMIZERS, SOLVERS
 from tests.support.networks import geometric
 
 GRAPHS = {
@@ -45,7 +47,7 @@ def test_every_peer_ends_with_the_same_bits_within_the_stated_error(way, shape):
     values = normal(graph)
     (first, _), *others = summed(graph, values, **SOLVERS[way])
     assert all(other.value.tobytes() == first.value.tobytes() for other, _ in others)
-    assert np.all(np.abs(first.value - values.sum(axis=0)) <= first.error)
+    assert np.all(np.abs(first.value - list(map(math.fsum, values.T))) <= first.error)
     assert first.error.max() / graph.size < 1e-9
 
 
@@ -107,14 +109,21 @@ def test_the_noise_does_not_tell_whose_data_are_large():
     assert masks[0].std() == pytest.approx(masks[2].std(), rel=0.2)
 
 
-@pytest.mark.parametrize("way", SOLVERS)
+@pytest.mark.parametrize("way", OPTIMIZERS)
 def test_duals_travel_once_a_solve_and_only_sealed(way):
     graph, seen = geometric(5), []
     summed(graph, normal(graph), lambda *event: seen.append(event), **SOLVERS[way])
     duals = [(i, j, message.step) for i, j, message, _ in seen if message.kind == "duals"]
-    assert len(duals) == len(set(duals)) >= 2 * len(graph.edges)
-    assert all(sealed == (message.kind == "duals") for _, _, message, sealed in seen)
-    assert {message.kind for _, _, message, _ in seen} <= {"duals", "x", "partial", "result"}
+    assert len(duals) == len(set(duals)) >= len(graph.edges)
+    assert all(sealed == (message.kind in ("seed", "duals")) for _, _, message, sealed in seen)
+    assert {message.kind for _, _, message, _ in seen} == {
+        "seed",
+        "masked",
+        "total",
+        "duals",
+        "x",
+        "result",
+    }
 
 
 def test_the_derived_penalty_is_close_to_the_best():

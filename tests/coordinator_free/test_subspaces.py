@@ -46,7 +46,7 @@ def run_nodes(optimizer, steps, chosen=None):
     def observe(sender, receiver, message, sealed):
         if message.kind == "duals":
             masks[sender, receiver] = message.values
-        else:
+        elif message.kind == "x":
             sent[sender][message.round] = message.values
 
     plan = Plan(

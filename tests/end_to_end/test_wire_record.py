@@ -1,5 +1,6 @@
 """What real peers put on the wire, checked against what they hold."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from coordinator_free.protocols import opening
 from coordinator_free.protocols.plan import Plan
 from coordinator_free.protocols.synchronous import solve_synchronously
 from coordinator_free.simulator import Simulator
+from deploy.audit.run import audit_folder
 from deploy.tap.capture import read_capture
 from peer.identity.roster import Roster
 from peer.view import read_view
@@ -35,10 +37,35 @@ def test_a_link_carries_x_in_the_clear_and_none_of_the_duals(tmp_path, options):
     ]
     updates = [message.values.tobytes() for message in messages if message.kind == "x"]
     duals = np.concatenate([message.values for message in messages if message.kind == "duals"])
-    assert len(updates) > 50 and len(duals) > 100
+    (seed,) = (message.note for message in messages if message.kind == "seed")
+    assert len(updates) > 50 and len(duals) == 20 and seed not in record
     assert {update in record for update in updates} == {not options}
     assert not any(dual.tobytes() in record for dual in np.concatenate([duals, -duals]))
     assert [path.name for path in (tmp_path / "corrupt").iterdir()] == ["peer-1.view"]
+
+
+def test_twenty_peers_average_a_short_array_exactly_in_80_messages(tmp_path):
+    values = np.random.default_rng(0).normal(size=(20, 10))
+    np.save(tmp_path / "all.npy", values)
+    report = launch("average", tmp_path / "all.npy", "--peers", 20, "--optimizer", "tree")
+    assert report["array"] == [math.fsum(column) / 20 for column in values.T]
+    assert report["messages"] <= 80 and report["optimizer"] == "tree"
+
+
+def test_real_views_of_exact_sums_give_away_a_surrounded_peer_and_no_other(tmp_path):
+    values = np.random.default_rng(0).normal(size=(5, 70_000))  # two pieces
+    np.save(tmp_path / "all.npy", values)
+    attack = ["--topology", "ring", "--tap", "all", "--corrupt", "peer-1", "--corrupt", "peer-3"]
+    launch("average", tmp_path / "all.npy", "--peers", 5, *attack, "--out", tmp_path / "run")
+    audit = audit_folder(tmp_path / "run")
+    assert [(each.purpose, each.label) for each in audit.opened] == [
+        ("scale", "scale of array"),
+        ("sum", "array"),
+    ]
+    surrounded, paired = audit.peers["peer-2"], audit.peers["peer-4"]
+    assert (surrounded.verdict, paired.verdict) == ("exposed", "protected")
+    np.testing.assert_allclose(surrounded.estimate, values[1], atol=1e-13)
+    np.testing.assert_allclose(paired.estimate, values[3:].mean(axis=0), atol=1e-13)
 
 
 @pytest.mark.parametrize("optimizer", ["pdmm", "admm", "dual-ascent"])

@@ -12,16 +12,16 @@ from coordinator_free.rows import ArrayRows
 from coordinator_free.simulator import Simulator
 from deploy.audit.run import Adversary
 
-#: Every way to add numbers up.
-SOLVERS = {
+#: Every way to add numbers up under Gaussian masks.
+OPTIMIZERS = {
     "pdmm": {},
     "averaged": {"theta": 0.3},
     "admm": {"optimizer": "admm"},
     "dual-ascent": {"optimizer": "dual-ascent"},
     "async": {"schedule": "async"},
     "async-averaged": {"schedule": "async", "theta": 0.5},
-    "tree": {"optimizer": "tree"},
 }
+SOLVERS = OPTIMIZERS | {"tree": {"optimizer": "tree"}}
 
 
 def path(size):

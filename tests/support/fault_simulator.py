@@ -19,10 +19,13 @@ from coordinator_free.graphs import topologies
 from coordinator_free.optimization.problems import Average
 from coordinator_free.protocols.asynchronous import solve_asynchronously
 from coordinator_free.protocols.node import Message, Node
+from coordinator_free.protocols.purpose import Purpose
 from coordinator_free.protocols.synchronous import solve_synchronously
 from coordinator_free.protocols.terms import compare_terms
-from coordinator_free.protocols.tree import mean_by_tree, spread
+from coordinator_free.protocols.tree import spread
 from coordinator_free.settings import Settings
+from coordinator_free.summing.tree import ByTree
+from coordinator_free.summing.way import Summand
 from peer.identity.roster import Roster
 from peer.link.switchboard import Switchboard
 from peer.link.tls import Credentials
@@ -100,14 +103,18 @@ class Peer:
         world, plan = self.world, self.world.plan
         rng = np.random.default_rng([world.seed, self.index])
         node = Node(world.roster.graph, self.index, self.board, rng.bytes)
+        for neighbour, link in self.board.links.items():
+            node.seeds.plant(neighbour, link.take_seed())
         yield from compare_terms(node, 9, {}, None)
-        values = world.values[self.index]
+        values, tree = world.values[self.index], ByTree(node)
+        counted = yield from tree.add_as(Summand(8, "rows", Purpose.COUNT, np.ones(2)), "whole")
         if plan.optimizer == "tree":
-            solved = yield from mean_by_tree(node, plan, values)
-        else:
-            solve = solve_asynchronously if plan.schedule == "async" else solve_synchronously
-            solved = yield from solve(node, plan, Average(values), {})
-        return (yield from spread(node, Message("result", plan.step, values=solved.x))).values
+            summed = yield from tree.add(Summand(plan.step, plan.label, plan.purpose, values))
+            return summed.total / counted.total
+        solve = solve_asynchronously if plan.schedule == "async" else solve_synchronously
+        solved = yield from solve(node, plan, Average(values), {})
+        mean = (yield from spread(node, Message("result", plan.step, values=solved.x))).values
+        return mean * (node.graph.size / counted.total)
 
     def advance(self):
         board, now = self.board, self.world.now
@@ -150,7 +157,7 @@ class World:
         self.frames = 0
         self.victim = dice.randrange(graph.size) if dice.random() < 0.3 else None
         self.crash_at_frame = dice.randrange(dice.choice([40, 400]))
-        self.crashed = False
+        self.crashed = self.restarted = False
         self.now = 0.0
         self.queue, self.order = [], itertools.count()
         self.peers = [Peer(self, index) for index in range(graph.size)]
@@ -219,6 +226,17 @@ class World:
     def crash(self, victim):
         if victim.outcome is None:
             victim.running, self.crashed = False, True
+            if self.seed % 2:
+                self.after(0.5, self.restart, victim.index)
+
+    def restart(self, index):
+        """With the same key, data and random generator, as a process with no memory would."""
+        self.peers[index] = Peer(self, index)
+        self.peers[index].start()
+        self.restarted = True
+        for edge in self.connections:
+            if index in edge:
+                self.cut(edge, 0.05)
 
     def enqueue(self, edge, from_dialler, frame):
         connection = self.connections[edge]

@@ -46,7 +46,7 @@ def test_correlations_are_over_the_rows_that_have_both_columns():
 def test_complete_data_need_no_sums_for_pairs_but_their_products():
     run = Run(deal(table()), "describe")
     assert_as_pandas(run.result(), table())
-    assert len(run.labels) == 5
+    assert len(run.labels) == 4
     assert [*run.plans.values()][-1]["size"] == 5 + 5 + 10
 
 
@@ -93,7 +93,7 @@ def test_a_column_with_too_few_values_is_never_summed(task, present):
     run = Run(deal(frame), task)
     with pytest.raises(JobError, match=r"(?s)values of 'c'.*--min-rows-per-term"):
         run.result()
-    assert run.labels == ["scale of columns", "row counts"]
+    assert run.labels == ["row counts"]
 
 
 @pytest.mark.parametrize("task", ["average", "describe"])
@@ -109,7 +109,7 @@ def test_a_table_average_weighs_each_present_value_alike():
     result = run.result()
     assert np.all(np.abs(values(result.result) - gappy().mean()) <= values(result.error_bound))
     np.testing.assert_allclose(values(result.result), gappy().mean(), rtol=1e-9)
-    assert run.labels == ["scale of columns", "row counts", "column sums"]
+    assert run.labels == ["row counts", "scale of column sums", "column sums"]
     assert [len(notes) for notes in run.notes] == [0, 1, 1, 1, 1]
 
 

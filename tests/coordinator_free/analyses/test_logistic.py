@@ -100,4 +100,4 @@ def test_a_rare_class_stops_the_job_before_any_column_is_summed(positives, messa
     run = Run(deal(table().assign(y=np.arange(200) < positives)), "logistic", target="y")
     with pytest.raises(JobError, match=message):
         run.result()
-    assert run.labels == ["scale of columns", "row counts"]
+    assert run.labels == ["row counts"]

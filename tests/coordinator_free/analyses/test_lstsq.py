@@ -53,7 +53,7 @@ def test_wine_gives_the_table_of_statsmodels():
 
 
 @needs_data
-@pytest.mark.parametrize(("name", "digits"), [("Norris", 10), ("Longley", 9), ("Filip", 6)])
+@pytest.mark.parametrize(("name", "digits"), [("Norris", 12), ("Longley", 11), ("Filip", 7)])
 def test_nist_regressions_reach_their_certified_digits(name, digits):
     data, certified = nist(name)
     features = data[:, 1:] ** np.arange(1, 11) if name == "Filip" else data[:, 1:]
@@ -73,11 +73,10 @@ def test_every_kind_of_sum_gives_the_table_of_statsmodels(options):
     assert_same_table(result, smf.ols("y ~ a + b + c + d", frame).fit())
 
 
-def test_a_well_conditioned_fit_takes_five_solves():
+def test_a_well_conditioned_fit_takes_four_sums():
     run = Run(deal(table()), "lstsq", target="y", features="a,b,c")
     run.result()
-    expected = ["scale of columns", "row counts", "column sums", "scale of squares"]
-    assert run.labels == [*expected, "cross products"]
+    assert run.labels == ["row counts", "column sums", "sums of squares", "cross products"]
 
 
 @pytest.mark.parametrize("scale", [1e-90, 1e-6, 1e9, 1e90])
@@ -173,7 +172,7 @@ def test_too_few_rows_stop_the_job_before_any_column_is_summed():
     run = Run(deal(table(9)), "lstsq", target="y")
     with pytest.raises(JobError, match="--min-rows-per-term"):
         run.result()
-    assert run.labels == ["scale of columns", "row counts"]
+    assert run.labels == ["row counts"]
     assert analyse(deal(table(9)), "lstsq", target="y", min_rows_per_term=1).rows == 9
     with pytest.raises(JobError, match="4 complete rows cannot determine 5 terms"):
         analyse(deal(table(4)), "lstsq", target="y", min_rows_per_term=0)
@@ -191,7 +190,7 @@ def test_a_rare_level_stops_the_job_before_any_column_is_summed(counts, level):
     run = Run(sites, "lstsq", target="y", levels=LEVELS)
     with pytest.raises(JobError, match=rf"(?s){level}.*--min-level-count"):
         run.result()
-    assert run.labels == ["scale of columns", "row counts"]
+    assert run.labels == ["row counts"]
     assert analyse(sites, "lstsq", target="y", levels=LEVELS, min_level_count=1).rows == 200
 
 

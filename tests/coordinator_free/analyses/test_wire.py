@@ -24,7 +24,8 @@ def test_no_input_outgrows_the_scale_of_its_noise_and_no_plan_names_a_column(tas
     frame = frame.rename(columns={"c": "secret"})
     run = Run([frame[:2], *deal(frame[2:], 2)], task, **options)
     run.result()
-    assert len(run.inputs) >= 3 * 3
-    for step, values in run.inputs:
+    under_noise = [(step, values) for step, values in run.inputs if "scale" in run.plans[step]]
+    assert under_noise or options.get("method") == "direct"
+    for step, values in under_noise:
         assert np.all(np.abs(values) <= 1.05 * Plan.from_described(run.plans[step]).scale)
     assert not any(name in str(run.plans) for name in ("secret", "group"))

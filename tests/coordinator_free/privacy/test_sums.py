@@ -1,15 +1,19 @@
 """The attack on sums, against the product in the simulator. Each entry is a Monte Carlo trial."""
 
+from itertools import product
+
 import numpy as np
 import pytest
+from scipy.stats import entropy
 
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.graphs.topologies import numbered_names, ring
 from coordinator_free.graphs.weights import balanced_weights
 from coordinator_free.privacy import evidence
-from coordinator_free.privacy.leakage import ALL_BITS, leak_bits
+from coordinator_free.privacy.leakage import ALL_BITS, leak_bits, scale_bits
 from coordinator_free.settings import Settings
 from tests.support.attacks import (
+    OPTIMIZERS,
     SOLVERS,
     achieved_bits,
     audited,
@@ -24,6 +28,7 @@ from tests.support.networks import geometric
 #: Irregular, with odd cycles, and no two peers alike.
 GRAPH = Graph(numbered_names(6), [(0, 1), (0, 2), (1, 2), (1, 3), (2, 4), (3, 4), (4, 5)])
 every_solver = pytest.mark.parametrize("options", SOLVERS.values(), ids=SOLVERS)
+every_optimizer = pytest.mark.parametrize("options", OPTIMIZERS.values(), ids=OPTIMIZERS)
 
 
 def sampling_error(trials):
@@ -40,7 +45,7 @@ def test_without_noise_every_input_is_recovered(options):
     assert bits(found).tolist() == [ALL_BITS] * 6
 
 
-@every_solver
+@every_optimizer
 def test_with_default_noise_the_best_guess_is_the_mean(options):
     inputs = gaussians(6, 500)
     found = audited(GRAPH, inputs, **options)
@@ -52,7 +57,7 @@ def test_with_default_noise_the_best_guess_is_the_mean(options):
     assert all(np.std(finding.inversion) > 1000 for finding in found)
 
 
-@every_solver
+@every_optimizer
 def test_the_attack_attains_the_closed_form(options):
     inputs = gaussians(6, 4000)
     found = audited(GRAPH, inputs, noise_variance=0.5, **options)
@@ -79,7 +84,7 @@ def test_a_penalty_for_each_edge_leaks_what_one_penalty_does(corrupt):
 @pytest.mark.parametrize(("variance", "table"), [(1e2, 0.182001), (1e4, 0.161180), (1e6, 0.160966)])
 def test_reported_and_achieved_bits_match_the_table(variance, table):
     inputs = gaussians(5, 40_000)
-    found = audited(path(5), inputs, noise_variance=variance)
+    found = audited(path(5), inputs, noise_variance=variance, optimizer="pdmm")
     assert found[0].leak_bits == pytest.approx(table, abs=5e-7)
     assert found[0].floor_bits == pytest.approx(0.160964, abs=5e-7)
     # Pairing each trial with the guess of the mean resolves the small excess over the floor.
@@ -137,11 +142,34 @@ def test_with_few_taps_the_reported_bits_are_the_achieved_ones():
     assert bits(found).min() > 2
 
 
-def test_the_attack_gets_less_from_tree_than_from_pdmm():
-    inputs = 15 * np.sign(gaussians(6, 4000))
-    tree, pdmm = (audited(GRAPH, inputs, leak_bits=0.5, optimizer=o) for o in ("tree", "pdmm"))
-    assert np.all(bits(tree) < bits(pdmm))
-    assert np.all(achieved_bits(tree, inputs) < achieved_bits(pdmm, inputs))
+@pytest.mark.parametrize("size", [900, 4000])
+@pytest.mark.parametrize("corrupt", [[], [2, 3]])
+def test_exact_sums_give_the_floor_and_nothing_more(size, corrupt):
+    inputs = gaussians(6, size)
+    found = audited(GRAPH, inputs, corrupt=corrupt, optimizer="tree")
+    for group in [[0, 1], [4, 5]] if corrupt else [range(6)]:
+        for peer in group:
+            assert (found[peer].verdict, found[peer].leak_bits) == (
+                "protected",
+                found[peer].floor_bits,
+            )
+            assert found[peer].estimate == pytest.approx(inputs[group].mean(axis=0), abs=1e-12)
+            assert (found[peer].scale_bits > 0) == (size > 1000)
+
+
+@pytest.mark.parametrize("histogram", [False, True])
+def test_the_bits_of_a_scale_are_the_most_that_counting_all_cases_finds(histogram):
+    cases = np.array(list(product((0, 1), repeat=5)))
+    opened = cases.sum(axis=1) if histogram else cases.max(axis=1)
+
+    def information(chance):
+        joint = np.zeros((2, 6))
+        np.add.at(joint, (cases[:, 0], opened), np.where(cases, chance, 1 - chance).prod(axis=1))
+        apart = np.outer(joint.sum(axis=1), joint.sum(axis=0))
+        return entropy(joint.ravel(), apart.ravel(), base=2)
+
+    most = max(map(information, np.linspace(0.005, 0.995, 100)))
+    assert scale_bits(5, histogram=histogram) == pytest.approx(most, abs=1e-3)
 
 
 @pytest.mark.parametrize("size", [4e3, 5e4])

@@ -5,8 +5,10 @@ import pytest
 
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.protocols.node import Message
+from coordinator_free.protocols.purpose import Purpose
 from coordinator_free.settings import Settings
 from coordinator_free.simulator import Simulator
+from coordinator_free.summing.tree import TreePlan
 from deploy.audit.run import Adversary
 from tests.support.attacks import audited, gaussians, path, verdicts, watched
 from tests.support.networks import plan_for
@@ -72,7 +74,7 @@ def test_a_peer_beyond_the_attacks_reach_is_cleared_only_by_the_bound():
 def test_sealed_messages_do_not_grow_with_the_rounds():
     short, long = (audit_of_sum(path(4), tolerance=tolerance) for tolerance in (1e-2, 1e-12))
     assert long.plaintext_messages > 2 * short.plaintext_messages
-    assert long.sealed_messages == short.sealed_messages == 6
+    assert long.sealed_messages == short.sealed_messages == 3 + 6  # seeds and duals
 
 
 @pytest.mark.parametrize(
@@ -93,6 +95,41 @@ def test_a_damaged_plan_is_no_evidence(damage):
         return adversary.audit().peers["peer-1"].verdict
 
     assert (verdict({}), verdict(damage)) == ("exposed", "unknown")
+
+
+@pytest.mark.parametrize(
+    "damage", [{"size": "2"}, {"encoding": "new"}, {"encoding": "fixed"}, {"serial": -1}, {"x": 1}]
+)
+def test_a_damaged_plan_of_an_exact_sum_is_no_evidence(damage):
+    def verdict(changes):
+        adversary = Adversary(path(3))
+        plan = TreePlan(step=1, label="v", purpose=Purpose.SUM, size=2, encoding="whole", serial=0)
+        message = Message("masked", 1, 1, np.zeros(3), None, plan.described | changes)
+        adversary.observe(0, 1, message, False)
+        return adversary.audit().peers["peer-1"].verdict
+
+    assert (verdict({}), verdict(damage)) == ("exposed", "unknown")
+
+
+def test_the_audit_lists_what_was_opened_and_counts_a_scale():
+    def audit(**options):
+        def analysis(network):
+            network.count([1, 2], "rows")
+            network.count([1], "hidden rows", sealed=True)
+            network.total([5e4], "pay", network.settings.scale)
+
+        return watched(path(5), analysis, Settings(**options)).audit()
+
+    count, total = {"purpose": "count", "size": 2}, {"purpose": "sum", "size": 1}
+    for found in (audit(optimizer="tree"), audit(scale=1e5)):
+        assert found.as_json()["opened"] == [count, total]
+        assert found.opened[-1].values == pytest.approx([25e4])
+        assert found.peers["peer-1"].scale_bits == 0 and "scale was opened" not in str(found)
+    found = audit()
+    assert [each["purpose"] for each in found.as_json()["opened"]] == ["count", "scale", "sum"]
+    assert found.as_json()["peers"]["peer-1"]["scale_bits"] > 0.1 and "scale was opened" in str(
+        found
+    )
 
 
 def test_the_json_is_strict_and_the_table_is_safe_to_print():

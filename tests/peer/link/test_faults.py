@@ -1,9 +1,13 @@
 """Seeded fault schedules. `python -m tests.support.fault_simulator SEED` replays one."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
+from coordinator_free.summing import masks
 from peer.link.channel import Channel
+from peer.link.link import Link
 from tests.support.fault_simulator import Identities, World
 
 SCHEDULES, BATCH = 1000, 100
@@ -14,17 +18,58 @@ def identities(tmp_path_factory):
     return Identities(tmp_path_factory.mktemp("keys"))
 
 
+@pytest.fixture(scope="module")
+def drawn():
+    """How often each mask word was drawn, in all schedules so far. They share their keys."""
+    counter, draw = Counter(), masks.Keystream.next
+
+    def recorded(stream, count, scratch):
+        words = draw(stream, count, scratch)
+        counter.update(words.tolist())
+        return words
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(masks.Keystream, "next", recorded)
+        yield counter
+
+
 @pytest.mark.parametrize("first", range(0, SCHEDULES, BATCH))
-def test_no_peer_is_wrong_or_hangs_under_faults(identities, first):
-    broken, crashes, struck = {}, 0, set()
+def test_no_peer_is_wrong_or_hangs_or_uses_a_mask_twice_under_faults(identities, drawn, first):
+    broken, crashes, restarts, struck = {}, 0, 0, set()
     for seed in range(first, first + BATCH):
         world = World(seed, identities).run()
         if violations := world.violations():
             broken[seed] = violations
         crashes += world.crashed
+        restarts += world.restarted
         struck |= {fault for fault, count in world.faults.items() if count}
     assert broken == {}
-    assert crashes > 5 and struck == set(world.faults)
+    assert crashes > 5 and restarts > 1 and struck == set(world.faults)
+    assert max(drawn.values()) == 2  # once at each end of its link
+
+
+@pytest.mark.parametrize("stuck", ["serial number", "seed"])
+def test_the_count_of_masks_notices_one_that_is_used_again(identities, drawn, monkeypatch, stuck):
+    start, before = masks.Keystream, drawn.copy()
+    if stuck == "seed":
+        monkeypatch.setattr(Link, "take_seed", lambda link: bytes(32))
+    else:
+        monkeypatch.setattr(masks, "Keystream", lambda seed, serial: start(seed, 1))
+    for seed in range(3):
+        World(seed, identities).run()
+    again = drawn - before
+    drawn.subtract(again)
+    assert max(again.values()) > 2
+
+
+def test_a_link_that_outlives_a_job_gives_the_next_a_new_seed(identities):
+    world = next(w for seed in range(9) if not (w := World(seed, identities).run()).crashed)
+    i, j = world.roster.graph.edges[0]
+    ours, theirs = (
+        [world.peers[end].board.links[other].take_seed() for _ in range(3)]
+        for end, other in ((i, j), (j, i))
+    )
+    assert ours == theirs and len(set(ours)) == 3
 
 
 def test_a_seed_replays_its_schedule(identities):

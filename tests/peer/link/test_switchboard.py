@@ -119,6 +119,25 @@ def test_a_listener_that_takes_only_p256_is_reached_at_the_next_try(sites):
     assert link.flow().heard == [[1]]
 
 
+def test_both_ends_are_told_of_another_version(sites):
+    link = Wire(sites)
+    link.a.from_dialled(1, b"", link.now)
+
+    def as_version_1(frame):
+        return frame[:3] + (1).to_bytes(4) + frame[7:]
+
+    link.flow(as_version_1)
+    assert link.b.trouble_with(0).startswith("a speaks another version of the protocol: version 1")
+    assert link.a.missing and link.b.missing
+
+    link = Wire(sites)
+    link.a.from_dialled(1, b"", link.now)
+    attempt = wire.decode_frame(link.queue[0][1]).tag
+    refusal = wire.handshake_frame(wire.REFUSAL, attempt, handshake.WRONG_VERSION)
+    link.a.from_dialled(1, as_version_1(refusal), link.now)
+    assert "version 1, and this site speaks version 2" in link.a.trouble_with(1)
+
+
 def test_a_change_to_any_byte_of_a_frame_is_noticed_and_mended(sites):
     link = Wire(sites).connect()
     for place in range(50):
