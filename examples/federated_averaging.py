@@ -1,4 +1,4 @@
-"""Federated averaging: many private means over one open session.
+"""Federated averaging: many private means over one open session, each site weighted by its rows.
 
 On a real network, each site runs `train` inside `with subpert.connect(network, key) as session:`.
 """
@@ -21,15 +21,15 @@ def local_steps(weights, rows):
 def train(session, rows):
     weights = np.zeros(rows.shape[1] - 1)
     for _ in range(EPOCHS):
-        weights = session.mean(local_steps(weights, rows))
+        weights = session.mean(local_steps(weights, rows), weight=len(rows))
     return weights
 
 
 def make_sites():
     rng = np.random.default_rng(1)
-    features = rng.normal(size=(4, 200, 3))
-    labels = features @ [2.0, -1.0, 0.5] + rng.logistic(size=(4, 200)) > 0
-    return list(np.dstack([features, labels]))
+    features = rng.normal(size=(800, 3))
+    labels = features @ [2.0, -1.0, 0.5] + rng.logistic(size=800) > 0
+    return np.split(np.column_stack([features, labels]), [50, 200, 400])
 
 
 if __name__ == "__main__":

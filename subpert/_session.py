@@ -11,12 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from coordinator_free.analyses.result import Result
+from coordinator_free.arrays import EPSILON
 from coordinator_free.errors import InputError, JobError
 from coordinator_free.network import Network
 from coordinator_free.optimization.general import solve_general
 from coordinator_free.optimization.problems import LocalProblem
+from coordinator_free.protocols.purpose import Purpose
 from coordinator_free.protocols.terms import LABELS
 from coordinator_free.settings import SETTING_NAMES, Settings
+from coordinator_free.summing.tree import SHORT
 from peer import session as links
 from peer.advice import graph_warnings, job_warnings, noise_warnings, result_warnings
 from peer.events import Events
@@ -29,11 +32,9 @@ from peer.tables.arrays import check_array
 from peer.tables.opening import frame_table
 from peer.tables.options import ReadOptions
 from peer.work import Data, Work, open_data, run_peer
+from subpert._weights import Flattened
 
 FilePath = str | PathLike[str]
-
-#: Up to this many values each get their own scale. A larger array shares one.
-_OWN_SCALES_UP_TO = 1000
 
 
 class Notes(Events):
@@ -80,24 +81,62 @@ class Session:
         node = self._network.node
         return (*graph_warnings(node.graph, node.index), *noise_warnings(self.leak_bits))
 
-    def sum(self, values: ArrayLike) -> NDArray[np.float64]:
-        """The sum of all peers' arrays, which must have one shape. Each stays private."""
-        with self._in_step():
-            array = check_array(values, f"the array of {self.name}")
-            if labels := _labels_of(values):
-                self._network.compare({LABELS: labels})
-            label = f"sum of shape {array.shape}"
-            sizes = array if array.size <= _OWN_SCALES_UP_TO else np.abs(array).max()
-            bounds = self._network.bounds(sizes, f"scale of {label}")
-            total = self._network.total(array, label, bounds)
-        self.error_bound = float(total.error.max())
-        return total.value.reshape(array.shape)[()]
+    @property
+    def bytes(self) -> int:
+        """What this peer has sent so far. A simulated one sends nothing."""
+        return self._linked.bytes_sent if self._linked else 0
 
-    def mean(self, values: ArrayLike) -> NDArray[np.float64]:
-        """`sum`, divided by the number of peers."""
-        total = self.sum(values)
-        self.error_bound /= len(self.peers)
-        return total / len(self.peers)
+    @property
+    def optimizer(self) -> str:
+        """How the last call's main sums ran: "pdmm", say, or "tree"."""
+        return self._network.optimizer
+
+    def sum(self, values: Any, *, weight: float | None = None) -> Any:
+        """The sum of all peers' arrays, which must have one shape. Each stays private.
+
+        A dict or list of arrays keeps its form, shapes and float types. Each peer's values are
+        multiplied by its private `weight`.
+        """
+        return self._pool(values, weight, is_mean=False)
+
+    def mean(self, values: Any, *, weight: float | None = None) -> Any:
+        """`sum`, divided by the number of peers, or by the total weight, which becomes public."""
+        return self._pool(values, weight, is_mean=True)
+
+    def _pool(self, values: Any, weight: float | None, *, is_mean: bool) -> Any:
+        network = self._network
+        with self._in_step():
+            flat = Flattened(values, self.name)
+            vector, divisor = flat.vector, len(self.peers) if is_mean else 1
+            bound = network.declared_bound(vector, f"an array of {self.name}")
+            if not flat.is_one_array:
+                network.compare(flat.terms)
+            elif labels := _labels_of(values):
+                network.compare({LABELS: labels})
+            if weight is not None:
+                vector, divisor = vector * self._share_of(weight, is_mean), 1
+                network.declared_bound(vector, f"a weighted array of {self.name}")
+            parts = flat.parts if len(vector) > SHORT else None
+            total, error = network.total(vector, flat.label, bound, parts=parts)
+            total /= divisor
+            restored, moved = flat.restore(total)
+        if divisor > 1:
+            moved += EPSILON / 2 * float(max(total.max(), -total.min()))
+        self.error_bound = float(error.max()) / divisor + moved
+        return restored
+
+    def _share_of(self, weight: float, is_mean: bool) -> float:
+        own = check_array(weight, f"the weight of {self.name}")
+        if own.ndim or own < 0:
+            raise InputError(f"the weight of {self.name} is {own}\nGive one number, 0 or more.")
+        if not is_mean:
+            return float(own)
+        pooled = self._network.total(own, "weights", purpose=Purpose.COUNT, auxiliary=True).value[0]
+        if not pooled:
+            raise JobError(
+                "every site's weight is 0, so there is no mean\nGive one a larger weight."
+            )
+        return float(own / pooled)
 
     def solve(
         self, problem: LocalProblem, offsets: Mapping[str, ArrayLike] | None = None
@@ -125,9 +164,13 @@ class Session:
     def _run(self, gathered: Options, data: Any) -> Result:
         shared = {name: getattr(self._network.settings, name) for name in SETTING_NAMES}
         job = gathered.job(shared)
-        if job.settings != self._network.settings:
+        own, fixed = (
+            replace(each, optimizer=each.iteration)
+            for each in (job.settings, self._network.settings)
+        )
+        if own != fixed:
             raise InputError(
-                "the optimizer, noise and encryption are fixed when a session opens\n"
+                "the optimizer, noise, scale and encryption are fixed when a session opens\n"
                 "Give those options there."
             )
         notes = Notes()
@@ -148,7 +191,7 @@ class Session:
         return (
             self.rounds,
             linked.messages_sent if linked else 0,
-            linked.bytes_sent if linked else 0,
+            self.bytes,
         )
 
     def _offset(self, name: str, offset: ArrayLike, size: int) -> tuple[int, NDArray[np.float64]]:
@@ -167,6 +210,7 @@ class Session:
             raise JobError(
                 "an earlier call failed, which ended this session\nOpen a new one at every site."
             ) from self._failure
+        self._network.begin()
         try:
             yield
         except BaseException as error:

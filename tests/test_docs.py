@@ -34,7 +34,7 @@ def test_links_lead_to_files_and_headings_that_exist(page):
 def test_the_python_pages_examples_run(capsys):
     exec("\n".join(blocks("python.md", "python")), {"__name__": "__main__"})
     printed = capsys.readouterr().out
-    assert "intercept" in printed and printed.count("'peer-3'") == 2
+    assert "intercept" in printed and printed.count("'peer-3'") == 3
 
 
 @needs_data

@@ -75,11 +75,12 @@ def test_offsets_that_contradict_each_other_are_refused():
         subpert.simulate(program, [1.0, 2.0, 3.0], topology="ring", seed=1)
 
 
-def test_federated_averaging_equals_the_same_loop_with_plain_means():
+def test_federated_averaging_equals_the_same_loop_with_plain_weighted_means():
     script = example("federated_averaging")
     sites, weights = script["make_sites"](), np.zeros(3)
     for _ in range(script["EPOCHS"]):
-        weights = np.mean([script["local_steps"](weights, rows) for rows in sites], axis=0)
+        steps = [script["local_steps"](weights, rows) for rows in sites]
+        weights = np.average(steps, axis=0, weights=list(map(len, sites)))
     found = subpert.run_local(script["train"], sites, optimizer="tree")
     np.testing.assert_allclose(found["peer-4"], weights, atol=1e-9)
 
