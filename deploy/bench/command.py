@@ -8,6 +8,7 @@ from importlib.util import find_spec
 import click
 
 from coordinator_free.errors import InputError
+from deploy.bench.contenders import has_flower
 from deploy.bench.parts import PARTS
 from peer.terminal import Terminal
 from peer.text import aligned
@@ -19,7 +20,7 @@ from peer.text import aligned
 )
 @click.option("--repeats", default=3, type=click.IntRange(1), metavar="N", show_default=True)
 def bench(only: tuple[str, ...], repeats: int) -> None:
-    """Measure speed, memory and traffic on this machine, beside MPyC and bare ZeroMQ.
+    """Measure speed, memory and traffic on this machine, beside MPyC, Flower and bare ZeroMQ.
 
     Every answer is checked against NumPy on the pooled data. All parts together take about 20
     minutes on two cores.
@@ -36,6 +37,16 @@ def bench(only: tuple[str, ...], repeats: int) -> None:
             "the race needs MPyC and gmpy2\n"
             "Install the bench extra: pip install 'subpert[bench]'. Or choose parts with --only."
         )
+    if "flower" in chosen and not has_flower():
+        missing = (
+            "the race with Flower needs the flower extra: pip install 'subpert[flower]'\n"
+            "Flower pins other libraries. To keep it apart, install flwr in an environment of its "
+            "own, and set SUBPERT_FLOWER_PYTHON to that one's python."
+        )
+        if only:
+            raise InputError(missing)
+        click.echo(f"left out: {missing}", err=True)
+        chosen = tuple(name for name in chosen if name != "flower")
     cores = len(os.sched_getaffinity(0))
     click.echo(f"{cores} cores, {platform.machine()}, Python {platform.python_version()}")
     for name in chosen:

@@ -1,6 +1,7 @@
 """Whole jobs, timed from the command line to the last process's exit."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -18,6 +19,8 @@ from peer.identity.address import Address
 
 SUBPERT = (sys.executable, "-m", "subpert")
 _LONGEST_SECONDS = 1800.0
+#: Flower rounds each value to a step of 4e-6.
+_FLOWER_WITHIN = 1e-5
 
 
 class Run(NamedTuple):
@@ -63,6 +66,30 @@ def run_mpyc(prepared: Prepared) -> Run:
     started, finished, sent, peak = reports[:, :4].T
     error = prepared.checked_error("MPyC", reports[:, 4:])
     return Run(seconds, finished.max() - started.max(), 2, sent.sum(), peak.max(), error)
+
+
+def flower_python() -> str:
+    """Flower pins other libraries, so it may live in an environment of its own."""
+    return os.environ.get("SUBPERT_FLOWER_PYTHON", sys.executable)
+
+
+def has_flower() -> bool:
+    probe = "import importlib.util, sys; sys.exit(not importlib.util.find_spec('flwr'))"
+    try:
+        return not subprocess.run(
+            [flower_python(), "-c", probe], timeout=60, check=False
+        ).returncode
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+
+
+def run_flower(prepared: Prepared) -> tuple[float, float]:
+    """How long its secure round took, and the error."""
+    with tempfile.TemporaryDirectory() as folder:
+        script, out = Path(__file__).with_name("flower_round.py"), Path(folder) / "out.npy"
+        _time_processes([[flower_python(), "-P", *map(str, (script, out, *prepared.files))]])
+        report = np.load(out)
+    return report[0], prepared.checked_error("Flower", report[1:], _FLOWER_WITHIN)
 
 
 def reserved_port(stack: ExitStack) -> Address:

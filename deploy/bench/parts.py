@@ -1,7 +1,7 @@
 """The parts of the benchmark. Each gives a table, one row at a time."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,8 @@ import numpy as np
 from coordinator_free.graphs import topologies
 from coordinator_free.graphs.graph import Graph
 from deploy.bench import idle, large, rounds
-from deploy.bench.contenders import Run, run_mpyc, run_subpert
+from deploy.bench.bare_tree import bare_tree_seconds
+from deploy.bench.contenders import Run, run_flower, run_mpyc, run_subpert
 from deploy.bench.work import SEED, Prepared, Work
 from peer.text import size_in_bytes
 
@@ -31,6 +32,7 @@ RACES = (
     Work("average", 20, 100_000),
     Work("lstsq", 20, 10, rows=1000, runs=7),
 )
+MODEL = Work("average", 20, 1_000_000, runs=2)
 
 
 def against_mpyc(repeats: int, races: tuple[Work, ...] = RACES) -> Rows:
@@ -42,6 +44,26 @@ def against_mpyc(repeats: int, races: tuple[Work, ...] = RACES) -> Rows:
             whole = run.seconds / runs["MPyC"].seconds
             protocol = run.protocol_seconds / runs["MPyC"].protocol_seconds
             yield [str(work), name, *_cells(run), f"{whole:.3f}", f"{protocol:.2f}"]
+
+
+def against_flower(repeats: int, work: Work = MODEL) -> Rows:
+    """The protocol alone, beside Flower's SecAgg+ and an unmasked sum up the same tree."""
+    yield ["work", "contender", "protocol", "bytes", "peak a peer", "error", "tree ÷ this"]
+    ours, others = [], []
+    with _prepared(work) as prepared:
+        for _ in range(repeats * work.runs):
+            ours.append(run_subpert(prepared, "tree"))
+            others.append(
+                [run_flower(prepared), bare_tree_seconds(prepared, _geometric(work.peers))]
+            )
+    tree = _typical(ours)
+    _, protocol, _, *traffic_and_error = _cells(tree)
+    yield [str(work), "tree", protocol, *traffic_and_error, ""]
+    for name, (times, errors) in zip(
+        ("Flower", "unmasked"), np.transpose(others, (1, 2, 0)), strict=True
+    ):
+        ratio = f"{tree.protocol_seconds / median(times):.2f}"
+        yield [str(work), name, f"{median(times):.2f} s", "", "", f"{max(errors):.0e}", ratio]
 
 
 def round_cost(repeats: int, widths: tuple[int, ...] = (10, 100_000), peers: int = 20) -> Rows:
@@ -108,6 +130,7 @@ def simulated(repeats: int, sizes: tuple[int, ...] = (20, 200, 1000, 10_000)) ->
 
 PARTS: dict[str, Callable[[int], Rows]] = {
     "mpyc": against_mpyc,
+    "flower": against_flower,
     "round": round_cost,
     "peers": many_peers,
     "growth": growth,
@@ -119,11 +142,12 @@ PARTS: dict[str, Callable[[int], Rows]] = {
 def _race(work: Work, contenders: dict[str, Contender], repeats: int) -> dict[str, Run]:
     with _prepared(work) as prepared:
         turns = [[run(prepared) for run in contenders.values()] for _ in range(repeats * work.runs)]
-    medians, worst = np.median(turns, axis=0), np.max(turns, axis=0)
-    return {
-        name: Run(*typical)._replace(error=largest[-1])
-        for name, typical, largest in zip(contenders, medians, worst, strict=True)
-    }
+    return dict(zip(contenders, map(_typical, zip(*turns, strict=True)), strict=True))
+
+
+def _typical(runs: Sequence[Run]) -> Run:
+    """Medians, but the worst error."""
+    return Run(*np.median(runs, axis=0))._replace(error=max(run.error for run in runs))
 
 
 @contextmanager

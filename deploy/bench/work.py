@@ -56,8 +56,8 @@ class Prepared:
     #: From NumPy on the pooled data. For least squares, the intercept comes first.
     answer: Vector
 
-    def checked_error(self, contender: str, found: Vector) -> float:
+    def checked_error(self, contender: str, found: Vector, within: float = WITHIN) -> float:
         error = float(np.max(np.abs(found - self.answer)))
-        if not error <= WITHIN:
+        if not error <= within:
             raise NotConvergedError(f"{contender} is off by {error:.1e} on {self.work}")
         return error

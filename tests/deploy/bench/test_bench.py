@@ -7,10 +7,16 @@ import pytest
 
 from coordinator_free.errors import NotConvergedError
 from coordinator_free.optimization.problems import Average
+from coordinator_free.protocols.purpose import Purpose
 from coordinator_free.protocols.synchronous import solve_synchronously
+from coordinator_free.settings import Settings
 from coordinator_free.simulator import Simulator
+from coordinator_free.summing.iterated import plan_for
 from deploy.bench import large, parts
+from deploy.bench.bare_tree import bare_tree_seconds
+from deploy.bench.contenders import has_flower
 from deploy.bench.work import Work
+from tests.support.attacks import path
 from tests.support.networks import geometric
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="the benchmark needs Linux's /proc")
@@ -29,6 +35,20 @@ def test_the_bare_exchange_runs_beside_a_real_one():
     assert (work, frame[:3]) == ("average, 3 peers × 1,000 values", "8.0") and float(ratio) > 0
 
 
+@linux
+def test_the_unmasked_sum_reaches_the_pooled_answer(tmp_path):
+    seconds, error = bare_tree_seconds(Work("average", 5, 100).write(tmp_path), path(5))
+    assert seconds > 0 and error < 1e-15
+
+
+@linux
+@pytest.mark.skipif(not has_flower(), reason="needs flwr, here or at SUBPERT_FLOWER_PYTHON")
+def test_flower_runs_its_whole_secure_round():
+    header, *rows = parts.against_flower(1, Work("average", 7, 2000))
+    errors = {row[1]: float(row[header.index("error")]) for row in rows}
+    assert max(errors["tree"], errors["unmasked"]) < 1e-14 < 1e-8 < errors["Flower"] < 1e-5
+
+
 def test_a_wrong_answer_stops_the_benchmark(tmp_path):
     prepared = Work("average", 3, 4).write(tmp_path)
     with pytest.raises(NotConvergedError, match="off by"):
@@ -37,8 +57,10 @@ def test_a_wrong_answer_stops_the_benchmark(tmp_path):
 
 def test_the_large_simulation_counts_as_the_node_by_node_one_does():
     graph, rng, sizes = geometric(30), np.random.default_rng(1), []
-    cost, plan = large.pdmm_cost(graph, rng), large._plan(graph, "pdmm")
+    cost = large.pdmm_cost(graph, rng)
+    plan = plan_for(graph, Settings(), 1, "array", Purpose.SUM, 10, np.array([16.0]))
     simulator = Simulator(graph, rng, lambda *event: sizes.append(large._frame_bytes(event[2])))
+    sizes.clear()  # of the links' seeds
     solved = simulator.run(
         [solve_synchronously(n, plan, Average(rng.normal(size=10)), {}) for n in simulator.nodes]
     )
