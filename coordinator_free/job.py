@@ -1,7 +1,7 @@
 """What the sites have agreed to compute."""
 
 import csv
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -98,7 +98,7 @@ class Job:
         _refuse_repeats(used, "among --features and --target")
         _refuse_repeats(list(self.levels), "in --levels")
         for column, levels in self.levels.items():
-            _refuse_repeats(levels, f"among the levels of {column!r}")
+            _refuse_repeats(levels, f"among the levels of {column!r}", key=str)  # AA, Aa and aa
             if len(levels) < 2:
                 raise InputError(f"{column!r} needs at least 2 levels\nList all that any site has.")
             if self.features and name_key(column) not in map(name_key, used):
@@ -182,9 +182,9 @@ def text_list(option: str, value: object) -> tuple[str, ...]:
     raise InputError(f"{flag(option)} cannot be {value!r}\nGive names that are not empty.")
 
 
-def _refuse_repeats(names: Sequence[str], where: str) -> None:
+def _refuse_repeats(names: Sequence[str], where: str, key: Callable[[str], str] = name_key) -> None:
     seen = set()
     for name in names:
-        if name_key(name) in seen:
+        if key(name) in seen:
             raise InputError(f"{name!r} appears twice {where}\nName it once.")
-        seen.add(name_key(name))
+        seen.add(key(name))

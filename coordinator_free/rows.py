@@ -26,6 +26,8 @@ class Column(NamedTuple):
     levels: tuple[str, ...] | None = None
     #: For a binary target: a cell becomes 1 if it is this level and 0 if it is any other.
     positive: str | None = None
+    #: For a filter: a cell that is none of the levels is no error, and becomes `len(levels)`.
+    open: bool = False
 
 
 class Rows(Protocol):

@@ -39,6 +39,14 @@ class _LazyGroup(click.Group):
         command: click.Command = getattr(import_module(_MODULES[cmd_name]), cmd_name)
         return command
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        from peer.commands.parsing import completed_arguments
+
+        name, command, rest = super().resolve_command(ctx, args)
+        return name, command, completed_arguments(command, rest) if command else rest
+
 
 @click.group(
     cls=_LazyGroup,

@@ -64,7 +64,7 @@ class Options(NamedTuple):
         for name, value in chosen.items():
             if name in ("names", "missing"):
                 chosen[name] = text_list(name, [value] if isinstance(value, int | float) else value)
-            elif name != "header_line":
+            elif name not in ("header_line", "label_rows"):
                 chosen[name] = str(value)
         return ReadOptions(**chosen)
 

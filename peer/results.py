@@ -25,6 +25,7 @@ def result_document(job: Job, result: Result, out: Path | None) -> dict[str, Any
         document["result_file"] = str(out.absolute() / "result.npy")
     elif result.array is not None:
         document["array"] = result.array.tolist()
+    document["notes"] = list(result.notes)
     return document | {"converged": True, "job": job.options(), "subpert_version": __version__}
 
 

@@ -15,13 +15,13 @@ from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.protocols.terms import COLUMNS, SHAPE, TermsDifferError
 from coordinator_free.rows import Column, name_key
+from peer.columns import id_notes, used_columns
 from peer.events import Events
 from peer.session import Session
 from peer.site import Site
 from peer.tables.arrays import read_array
 from peer.tables.files import is_array_file
 from peer.tables.options import ReadOptions
-from peer.text import listing
 
 if TYPE_CHECKING:  # the readers of tables take a while to import
     from peer.tables.table import Table
@@ -37,17 +37,6 @@ def open_data(path: Path, options: ReadOptions) -> Data:
     return open_table(path, options)
 
 
-def used_columns(job: Job, table: "Table", tell: Callable[[str], None]) -> list[Column]:
-    text = () if job.features else table.text_columns()
-    names = job.column_names(table.names, text)
-    used = set(map(name_key, names))
-    if left_out := [repr(name) for name in text if name_key(name) not in used]:
-        tell(f"text columns are left out: {listing(left_out)}. To use one, give its --levels.")
-    if not names:
-        raise InputError(f"{table.label} has no numeric column\nCheck its delimiter and header.")
-    return [job.column(name) for name in names]
-
-
 class Work:
     """Making one checks the data as far as is quick, before any other site is kept waiting."""
 
@@ -55,10 +44,11 @@ class Work:
         self._job = job
         self._data = data
         self._events = events
+        self._notes: list[str] = []
         self._columns: list[Column] = []
         if not isinstance(data, np.ndarray):
-            self._columns = used_columns(job, data, events.tell)
-            data.select(self._columns)
+            self._columns = used_columns(job, data, self._tell)
+            self._tell(*id_notes(data.select(self._columns)))
         elif job.features or not job.spec.arrays:
             raise InputError(
                 f"an array has no named columns, which {job.task}"
@@ -67,7 +57,21 @@ class Work:
 
     def perform(self, network: Network, check: Callable[[], None] = lambda: None) -> Result:
         """`check` is called between pieces of a large file, and raises if the job has failed."""
-        job, data, tell = self._job, self._data, self._events.tell
+        try:
+            result = self._analyse(network, check)
+        finally:  # how a column was read may explain a refusal too
+            if not isinstance(self._data, np.ndarray):
+                self._tell(*self._data.notes())
+        return replace(result, notes=tuple(self._notes))
+
+    def _tell(self, *notes: str) -> None:
+        for note in notes:
+            if note not in self._notes:
+                self._notes.append(note)
+                self._events.tell(note)
+
+    def _analyse(self, network: Network, check: Callable[[], None]) -> Result:
+        job, data, tell = self._job, self._data, self._tell
         if isinstance(data, np.ndarray):
             network.compare(job.terms() | {"input": "an array", SHAPE: list(data.shape)})
             return run_analysis(network, job, data, tell)

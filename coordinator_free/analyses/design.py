@@ -80,12 +80,13 @@ class Design:
             )
         seen = set()
         for term in [INTERCEPT, *self.features]:
-            if name_key(term) in seen and (self.intercept or name_key(term) != INTERCEPT):
+            key = term if "=" in term else name_key(term)  # levels may differ by case alone
+            if key in seen and (self.intercept or key != INTERCEPT):
                 raise JobError(
                     f"the column {term!r} has the name of another term of the model\n"
                     "Rename it at every site, or leave it out with --features."
                 )
-            seen.add(name_key(term))
+            seen.add(key)
 
     def blocks(self) -> Iterator[tuple[Matrix, int]]:
         """Complete rows as [features, target], and how many rows each block left out."""

@@ -16,6 +16,8 @@ from deploy.cluster.plan import Plan
 from deploy.launcher.inputs import Inputs, Share
 from peer.events import Events
 from peer.files import explained_write, prepare_folder, read_text
+from peer.tables.files import is_array_file
+from peer.tables.opening import open_table
 from peer.tables.options import ReadOptions
 from peer.work import Work, open_data
 
@@ -30,8 +32,6 @@ _DOCKERIGNORE = [
     *(f"!{name}" for name in ("pyproject.toml", *PACKAGES)),
     *(f"**/{pattern}" for pattern in _NEVER_COPIED),
 ]
-#: By a file's first bytes, as the readers go.
-_EXTRAS = {b"PK\x03\x04": "excel", b"PAR1": "parquet"}
 
 
 def write_cluster(out: Path, plan: Plan, inputs: Inputs, tell: Callable[[str], None]) -> None:
@@ -89,11 +89,8 @@ def _needs(extras: Sequence[str]) -> list[str]:
 
 
 def _extras(shares: Sequence[Share]) -> list[str]:
-    starts = set()
-    for share in shares:
-        with share.path.open("rb") as file:
-            starts.add(file.read(4))
-    return [extra for start, extra in _EXTRAS.items() if start in starts]
+    tables = (open_table(*share) for share in shares if not is_array_file(share.path))
+    return sorted({table.extra for table in tables if table.extra})
 
 
 def _given(reading: ReadOptions) -> dict[str, Any]:

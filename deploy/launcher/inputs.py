@@ -18,6 +18,7 @@ from coordinator_free.job import Job
 from coordinator_free.rows import Column, name_key
 from deploy import generated
 from deploy.launcher import DEFAULT_PEERS
+from peer.columns import id_notes, used_columns
 from peer.files import explained_write
 from peer.identity.keys import MAX_NAME_LENGTH
 from peer.job_file import Options
@@ -102,11 +103,13 @@ class Inputs(NamedTuple):
             _deal_array(self.files[0], paths)
         elif self.files:
             from peer.tables.opening import open_table
-            from peer.work import used_columns
 
             table = open_table(self.files[0], self.options.reading())
             columns = used_columns(self.job, table, tell)
-            _deal_rows(columns, table.select(columns).chunks(), paths)
+            rows = table.select(columns)
+            _deal_rows(columns, rows.chunks(), paths)
+            for note in (*id_notes(rows), *table.notes()):
+                tell(note)
         else:
             rng = np.random.default_rng(None if seed is None else [seed, 1])
             truth = Truth(*generated.generate(self.job.task, len(paths), rng))
@@ -164,8 +167,9 @@ def _cells(column: Column, values: list[float]) -> list[str]:
     if column.positive is not None:
         others = [level for level in labels or () if name_key(level) != name_key(column.positive)]
         labels = (others[0] if others else f"not {column.positive}", column.positive)
+    gap = "?" if "nan" in map(name_key, labels or ()) else "NaN"  # NA may be a level
     return [
-        "NA" if math.isnan(value) else labels[int(value)] if labels else repr(value)
+        gap if math.isnan(value) else labels[int(value)] if labels else repr(value)
         for value in values
     ]
 

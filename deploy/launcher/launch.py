@@ -1,5 +1,7 @@
 """A launch from the command line, up to its result."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,13 +31,16 @@ def launch(request: Request, scratch: Path, evidence: Path | None, events: Event
         folders = [scratch / str(index) for index in range(len(names))]
         for folder in folders:
             folder.mkdir()
-        shares, truth = inputs.prepare(folders, request.seed, events.tell)
+        notes: list[str] = []
+        shares, truth = inputs.prepare(folders, request.seed, notes.append)
         programs = [partial(run_job, inputs.job, partial(open_data, *share)) for share in shares]
         news = _News(names, events)
         reports = peers.run(programs, news.hear)
-    news.tell_notes()
+    notes += news.notes()
+    for note in notes:
+        events.tell(note)
     return Launched(
-        result=agreed_result(reports),
+        result=replace(agreed_result(reports), notes=tuple(notes)),
         pids=peers.pids,
         progress=news.progress,
         round_ends=news.round_ends,
@@ -76,8 +81,8 @@ class _News:
                 self.progress += (entry for _, entry in batch)
                 self._events.progress(self.progress[-1])
 
-    def tell_notes(self) -> None:
+    def notes(self) -> Iterator[str]:
         """Each once, however many peers made it."""
         for who, text in sorted((sorted(who), text) for text, who in self._notes.items()):
             everyone = len(who) == self._total
-            self._events.tell(f"{'every peer' if everyone else listing(who)}: {text}")
+            yield f"{'every peer' if everyone else listing(who)}: {text}"

@@ -69,12 +69,13 @@ job_options = _together(
     _option("--job", "FILE", "Options from a shared TOML file. Flags override it.", type=PATH),
     *(_job_flag(name, option) for name, option in OPTIONS.items()),
     _option("--names", "A,B", "Column names, for a file with no header."),
-    _option("--missing", "MARK", "Another mark for a missing cell. Repeatable.", multiple=True),
+    _option("--missing", "[COLUMN=]MARK", "Another mark for a gap. Repeatable.", multiple=True),
     _option("--delimiter", "C", "A character, tab or space. [default: detected]"),
     _option("--decimal", "C", "The decimal mark. [default: detected]"),
     _option("--thousands", "C", "The thousands separator. [default: detected]"),
     _option("--encoding", "NAME", "Such as cp1252. [default: detected]"),
     _option("--header-line", "N", "The header's line. [default: detected]", type=int),
+    _option("--label-rows", "N", "Skip rows of labels or units under the header.", type=int),
     _option("--sheet", "NAME", "The sheet of a workbook."),
 )
 

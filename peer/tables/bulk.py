@@ -1,70 +1,54 @@
-"""Parse many regular lines at once, with NumPy. On any doubt, the careful reader takes over."""
+"""Let pyarrow parse many regular lines at once. On any doubt, the careful reader takes over."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from peer.tables.dialect import Dialect
+from peer.tables.arrow import arrow_cells
 from peer.tables.source import Cells
-
-_SWAP_MARKS = str.maketrans(".,", ",.")
+from peer.tables.spelling import ALWAYS_MISSING
+from peer.tables.totals import LABEL
 
 
 def parse_lines(
-    lines: list[str],
-    dialect: Dialect,
-    width: int,
-    numeric: Sequence[int],
-    worded: Sequence[int],
-    decimal: str,
-    markers: Sequence[str],
+    text: str, delimiter: str, width: int, used: Sequence[int], worded: Collection[int]
 ) -> Mapping[int, Cells]:
-    """The wanted columns, or nothing unless each line is one row and each number is plain."""
-    delimiter = dialect.delimiter
-    if not numeric or decimal == delimiter or dialect.has_blank(lines):
-        return {}
-    text = "".join(map(dialect.prepare, lines) if dialect.gap else lines)
-    if '"' in text and delimiter != " " and ' "' in text:
-        return {}  # NumPy would keep a quote that follows a space
-    if '"' in text and _has_stray_quote(text, delimiter):
-        return {}  # NumPy would read "3"5 as 35
-
-    # With a field for every column, NumPy also checks the length of each row.
-    kinds = dict.fromkeys(numeric, "f8") | dict.fromkeys(worded, "O")
-    fields = np.dtype([(str(n), kinds.get(n, "U1")) for n in range(width)])
-    rows = _load(text, fields, delimiter, decimal)
-    if rows is None and not (worded and '"' in text):  # a quoted level could hold ",,"
-        rows = _load(_fill_gaps(text, delimiter, markers), fields, delimiter, decimal)
-    if rows is None or len(rows) != len(lines):
-        return {}
-    columns = {position: rows[str(position)] for position in kinds}
-    if decimal == ",":
-        for position in worded:
-            columns[position][:] = [cell.translate(_SWAP_MARKS) for cell in columns[position]]
-    return columns
-
-
-def _has_stray_quote(text: str, delimiter: str) -> bool:
-    """Whether any quote is left once the cells that are quoted from end to end are taken out."""
-    inside = rf"[^{re.escape(delimiter)}\n]"
-    return '"' in re.sub(rf'"(?<!{inside}")[^"]*+(?:""[^"]*+)*+"(?!{inside})', "", text)
-
-
-def _load(text: str, fields: np.dtype[np.void], delimiter: str, decimal: str) -> Cells | None:
-    lines = (text.translate(_SWAP_MARKS) if decimal == "," else text).split("\n")
+    """The used columns, as numbers unless `worded`, and any with a summary's label; or nothing."""
     try:
-        return np.loadtxt(lines, fields, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
-    except ValueError:
-        return None
+        from pyarrow import ArrowInvalid, compute, csv, py_buffer
+    except ImportError:
+        return {}
+    raw, names = text.encode(), list(map(str, range(width)))
+    if not delimiter.isascii() or (b'"' in raw and _has_odd_quote(raw, delimiter)):
+        return {}
+    types = {names[n]: "string" if n in worded else "float64" for n in used}
+    try:
+        columns = csv.read_csv(
+            py_buffer(raw),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=len(raw) + 1),
+            csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=types, null_values=ALWAYS_MISSING),
+        ).columns
+    except ArrowInvalid:
+        return {}
+    # A blank line is no row, and a last line with one cell may be a footnote.
+    if all(column.null_count or column.type == "string" for column in columns[1:]):
+        lines = "\n" + text.removesuffix("\n") + "\n"
+        has_blank = re.search(rf'\n[{re.escape(delimiter)}"\s]*?\n', lines)
+        if has_blank or (width > 1 and lines.endswith(delimiter * (width - 1) + "\n")):
+            return {}
+    words = {n: column for n, column in enumerate(columns) if column.type == "string"}
+    labelled = [
+        n for n in words if compute.any(compute.match_substring_regex(words[n], LABEL)).as_py()
+    ]
+    return {n: arrow_cells(columns[n]) for n in (*used, *labelled)}
 
 
-def _fill_gaps(text: str, delimiter: str, markers: Sequence[str]) -> str:
-    """Write each missing cell as NaN, the only marker that NumPy knows."""
-    fence = f"{delimiter}\n{delimiter}"
-    text = delimiter + text.removesuffix("\n").replace("\n", fence) + delimiter
-    for marker in markers:
-        if marker != "NaN" and delimiter not in marker and marker[:1] in text:
-            for _ in range(2):  # neighbouring gaps share a delimiter
-                text = text.replace(delimiter + marker + delimiter, f"{delimiter}NaN{delimiter}")
-    return text[1:-1].replace(fence, "\n")
+def _has_odd_quote(raw: bytes, delimiter: str) -> bool:
+    """Whether a quote does other than enclose a cell on one line. pyarrow reads "3"5 as 35."""
+    data = np.frombuffer(b"\n%b\n" % raw, np.uint8)
+    quotes, ends = np.flatnonzero(data == ord('"')), np.flatnonzero(data == ord("\n"))
+    beside = np.append(data[quotes[0::2] - 1], data[quotes[1::2] + 1])
+    spans_lines = (np.searchsorted(quotes, ends) % 2).any()
+    return bool(spans_lines or not np.isin(beside, list(f'{delimiter}"\n'.encode())).all())

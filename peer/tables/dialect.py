@@ -10,13 +10,11 @@ from typing import NamedTuple
 from coordinator_free.errors import InputError
 from peer.tables.header import SAMPLE_ROWS, Record, extent, fits, likely_header, usual_width
 from peer.tables.options import ReadOptions
+from peer.tables.source import cell_too_long
 from peer.tables.spelling import is_number
 
+ROW_NAMES = "__index_level_0__"  # as pandas calls a column of them
 _DELIMITERS = "\t;|,"
-#: The quote, and all of Unicode's spaces, which lie in these ranges.
-_BLANKS = '"' + "".join(
-    filter(str.isspace, map(chr, (*range(0xA1), 0x1680, *range(0x2000, 0x2060), 0x3000)))
-)
 _PADDING_AFTER_QUOTE = r'(?<=[^"\s{0}]") +(?={0}|$)'
 
 
@@ -30,17 +28,10 @@ class Dialect(NamedTuple):
         if self.gap is not None:
             return re.sub(self.gap, self.delimiter, line.strip()) + "\n"
         if self is ONE_COLUMN and line.strip() == '""':
-            return "NA\n"  # how pandas tells a missing value from a blank line
+            return "NaN\n"  # how pandas tells a missing value from a blank line
         if '" ' in line:
             return re.sub(_PADDING_AFTER_QUOTE.format(re.escape(self.delimiter)), "", line)
         return line
-
-    def is_blank(self, line: str) -> bool:
-        return not line.lstrip(self.delimiter + _BLANKS)
-
-    def has_blank(self, lines: Iterable[str]) -> bool:
-        fillers = self.delimiter + _BLANKS
-        return any(self.is_blank(line) for line in lines if line[:1] in fillers)
 
     def records(self, lines: Iterable[str], first_line: int, label: str | None) -> Iterator[Record]:
         """Every row, blank ones too. Bad quoting is an error in `label`; with none it is let by."""
@@ -57,6 +48,8 @@ class Dialect(NamedTuple):
                 yield Record(line, following - 1, cells)
                 line = following
         except csv.Error as error:
+            if label is not None and "field limit" in str(error):
+                raise cell_too_long(f"{label}, line {line}") from None
             if label is not None:
                 raise InputError(
                     f"{label}, line {line}: a quoted cell is not closed properly ({error})\n"
@@ -64,7 +57,23 @@ class Dialect(NamedTuple):
                 ) from None
 
     def sample(self, lines: Sequence[str], first_line: int) -> list[Record]:
-        return list(islice(filter(extent, self.records(lines, first_line, None)), SAMPLE_ROWS))
+        sample = list(islice(filter(extent, self.records(lines, first_line, None)), SAMPLE_ROWS))
+        if len(sample) > 1 and self._has_row_names(sample, lines[sample[1].line - first_line]):
+            sample[0] = sample[0]._replace(cells=[ROW_NAMES, *sample[0].cells])
+        return sample
+
+    def _has_row_names(self, sample: Sequence[Record], first_row: str) -> bool:
+        """R's write.table starts each row with a name of its own, which has no header."""
+        header, *rows = (record.cells for record in sample)
+        names = [str(row[0]) for row in rows]
+        if {len(row) for row in rows} != {len(header) + 1} or len(set(names)) < len(names):
+            return False
+        if any(map(is_number, header)) or not any(row[-1] for row in rows):
+            return False
+        # With no quotes, a comma could be a decimal one that has split a cell.
+        counted = names == [str(n + 1) for n in range(len(names))] and len(names) > 2
+        bare = counted and self.delimiter != "," and len(header) > 1
+        return first_row.startswith('"') or bare
 
 
 ONE_COLUMN = Dialect("\x1f")  # the unit separator, which text does not hold

@@ -19,9 +19,9 @@ class DataFile:
 
     def __init__(self, path: Path) -> None:
         self.label = str(path)
-        self._path = Path(path).absolute()
+        self.path = Path(path).absolute()
         with self._explained():
-            status = self._path.stat()
+            status = self.path.stat()
         if stat.S_ISDIR(status.st_mode):
             raise InputError(f"{path} is a folder, not a data file")
         if not stat.S_ISREG(status.st_mode):
@@ -36,13 +36,17 @@ class DataFile:
 
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
-        with self._explained(), self._path.open("rb") as stream:
+        with self._explained(), self.path.open("rb") as stream:
             self.check_unchanged()
             yield stream
 
+    def start(self, size: int) -> bytes:
+        with self.open() as stream:
+            return stream.read(size)
+
     def check_unchanged(self) -> None:
         with self._explained():
-            stamp = _stamp(self._path.stat())
+            stamp = _stamp(self.path.stat())
         if stamp != self._stamp:
             raise InputError(
                 f"{self.label} changed while the job was reading it\n"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
+from functools import reduce
 from numbers import Real
 from typing import Any
 
@@ -10,23 +11,19 @@ import numpy as np
 
 from coordinator_free.errors import InputError
 from peer.tables.options import ReadOptions
-from peer.tables.source import (
-    Cells,
-    Piece,
-    Source,
-    StoredPiece,
-    check_width,
-    rows_per_piece,
-    shown,
-)
+from peer.tables.source import Cells, Piece, Source, check_width, rows_per_piece, shown
 
 
 class FrameSource(Source):
+    unit = "row at position"
+
     def __init__(self, data: object, label: str, options: ReadOptions) -> None:
         self.label = label
         names, columns = _named_columns(data, label, options.names)
         self.header = [str(name) for name in names]
-        self._columns = [_as_array(column) for column in columns]
+        types = (str(getattr(column, "dtype", "")) for column in columns)
+        self.roles = {n: "category" for n, name in enumerate(types) if name == "category"}
+        self._columns = [_as_array(column) for column in _aligned(columns, label)]
         for name, column in zip(self.header, self._columns, strict=True):
             if column.ndim != 1:
                 raise InputError(f"{label}, column {shown(name)} is not a flat sequence of values")
@@ -36,38 +33,69 @@ class FrameSource(Source):
                     f"but {shown(self.header[0])} has {len(self._columns[0])}"
                 )
 
-    def pieces(self, positions: Sequence[int]) -> Iterator[Piece]:
+    def pieces(self, positions: Sequence[int], worded: object) -> Iterator[Piece]:
         rows, most = range(len(self._columns[0])), rows_per_piece(len(self.header))
         for start in rows[::most]:
             part = slice(start, start + most)
-            cells = {n: as_cells(self._columns[n][part]) for n in positions}
-            yield StoredPiece(cells, rows[part], "row at position")
+            yield Piece({n: as_cells(self._columns[n][part]) for n in positions}, rows[part])
 
 
 def as_cells(values: Cells) -> Cells:
     """Values of any type in the forms that a piece holds."""
-    if values.dtype.kind == "b":
-        return values
+    if values.dtype.kind == "f" and values.dtype.itemsize < 8:
+        return _as_typed(values)
     if values.dtype.kind in "iuf":
-        return values.astype(np.float64)
-    items = values.astype(str) if values.dtype.kind in "mM" else values
-    return np.fromiter(map(_as_cell, items.tolist()), object, len(values))
+        return values.astype(np.float64, copy=False)
+    if values.dtype.kind in "mM":
+        values = values.astype(f"{values.dtype.kind}8[us]")  # finer ones would turn into integers
+    items = values.tolist()
+    if (kinds := set(map(type, items))) <= {float, int} and max(map(abs, items), default=0) < 1e300:
+        return np.array(items, np.float64)
+    return np.fromiter(items if kinds == {str} else map(_as_cell, items), object, len(items))
+
+
+def _as_typed(narrow: Cells) -> Cells:
+    """The shortest decimals that give these floats: 0.1, and not 0.10000000149."""
+    wide, left = narrow.astype(np.float64), np.isfinite(narrow) & (narrow != 0)
+    if narrow.dtype == np.float32:  # rounding is exact in this range, and far quicker than text
+        exponent = np.floor(np.log10(np.abs(wide), where=left, out=np.zeros(len(wide))))
+        for digits in range(6, 10):
+            scale = 10.0 ** np.clip(digits - 1 - exponent, 0, 22)
+            rounded = np.rint(wide * scale) / scale
+            fits = left & (rounded.astype(np.float32) == narrow) & (np.abs(exponent + 4) < 11)
+            wide, left = np.where(fits, rounded, wide), left & ~fits
+    wide[left] = narrow[left].astype(str).astype(np.float64)
+    return wide
 
 
 def _as_cell(value: object) -> str | float:
-    if isinstance(value, str):
+    if isinstance(value, str | bool | np.bool_):
         return str(value)
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
+    if isinstance(value, np.timedelta64):
+        value = value.astype("m8[us]").item()
     if isinstance(value, Real | Decimal):
         try:
-            number = float(value)
+            number = float(str(value) if isinstance(value, np.floating) else value)
         except OverflowError:
             return math.inf
         return "" if math.isnan(number) else number
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     return "" if value is None or type(value).__name__ in ("NAType", "NaTType") else str(value)
+
+
+def _aligned(columns: Sequence[Any], label: str) -> Sequence[Any]:
+    """Series are joined on their labels, as pandas joins them."""
+    indexes = [column.index for column in columns if hasattr(column, "iloc")]
+    if all(index.equals(indexes[0]) for index in indexes):
+        return columns
+    if len(indexes) < len(columns) or not all(index.is_unique for index in indexes):
+        raise InputError(
+            f"{label} has Series with different labels, which cannot be paired up\n"
+            "Make every column a Series with no repeated label, or pass one DataFrame."
+        )
+    labels = reduce(lambda all_, index: all_.union(index, sort=False), indexes)
+    return [column.reindex(labels) for column in columns]
 
 
 def _named_columns(
@@ -102,7 +130,8 @@ def _named_columns(
 
 def _as_array(column: Any) -> Cells:
     if isinstance(column, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))
+        cells = as_cells(column.data) if column.ndim == 1 else column.data
+        return np.where(np.ma.getmaskarray(column), np.array(None), cells.astype(object))
     if hasattr(column, "__array__"):
         return np.asarray(column)
     if isinstance(column, Sequence) and not isinstance(column, str | bytes):

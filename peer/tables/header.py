@@ -1,14 +1,14 @@
 """Find the row of column names among the first rows of a text file or a sheet."""
 
 from collections.abc import Sequence
-from itertools import dropwhile
+from itertools import dropwhile, takewhile
 from typing import NamedTuple
 
 from coordinator_free.errors import InputError
 from coordinator_free.rows import name_key
 from peer.tables.options import ReadOptions
 from peer.tables.source import check_width, listed, shown
-from peer.tables.spelling import Missing, is_number
+from peer.tables.spelling import Missing, is_number, looks_unknown, truth
 
 #: How many rows are searched for the header.
 SAMPLE_ROWS = 60
@@ -26,10 +26,37 @@ class Header(NamedTuple):
     names: tuple[str, ...]
     #: The line on which the data starts.
     data_line: int
+    notes: tuple[str, ...] = ()
 
 
 def find_header(sample: Sequence[Record], options: ReadOptions, label: str, unit: str) -> Header:
     """The names, and where the data starts. `sample` starts at --header-line, if that is given."""
+    header = _find_names(sample, options, label, unit)
+    check_width(label, len(header.names))
+    rows = [record for record in sample if record.line >= header.data_line]
+    most = options.label_rows or 0
+    skipped = list(takewhile(lambda row: _holds_labels(row, rows[most:]), rows[:most]))
+    if len(skipped) < most:  # sites share the option, and it must not cost any of them a row
+        note = f"--label-rows skips {len(skipped)} of {most} here, as the next {unit} holds data."
+        header = header._replace(notes=(note,))
+    return header._replace(data_line=skipped[-1].last_line + 1) if skipped else header
+
+
+def _holds_labels(record: Record, below: Sequence[Record]) -> bool:
+    """Whether a row has more words than values in the columns that hold values further down."""
+    votes = 0
+    for n, cell in enumerate(record.cells):
+        if not below or any(_is_value(row.cells[n]) for row in below if n < len(row.cells)):
+            is_gap = str(cell) in Missing() or looks_unknown(str(cell))
+            votes += -1 if _is_value(cell) else not is_gap
+    return votes > 0
+
+
+def _is_value(cell: str | float) -> bool:
+    return is_number(cell) or truth(cell) is not None
+
+
+def _find_names(sample: Sequence[Record], options: ReadOptions, label: str, unit: str) -> Header:
     if options.header_line is not None and (not sample or sample[0].line != options.header_line):
         raise InputError(f"{label} has nothing on {unit} {options.header_line} (--header-line)")
     if not sample:
@@ -146,7 +173,7 @@ def _with_names(
 def _is_title(record: Record, data: Record) -> bool:
     """One cell of words, where a row of data has more cells or starts with a number."""
     first = str(record.cells[0])
-    if extent(record) != 1 or is_number(first) or first in Missing(()):
+    if extent(record) != 1 or is_number(first) or first in Missing():
         return False
     return len(record.cells) == 1 or is_number(data.cells[0])
 

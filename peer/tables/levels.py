@@ -1,7 +1,7 @@
 """Turn a categorical column into level positions, or a binary target into 0 and 1."""
 
 import math
-from collections.abc import Callable
+import re
 
 import numpy as np
 
@@ -9,108 +9,118 @@ from coordinator_free.arrays import Vector
 from coordinator_free.errors import InputError
 from coordinator_free.rows import Column, name_key
 from peer.tables.decoding import UNDECODED
-from peer.tables.numbers import CellError, Evidence, NumberReader, not_a_number
-from peer.tables.source import Cells, Source, listed, shown
-from peer.tables.spelling import LIKELY_MISSING, is_number, is_sheet_error, plain_number
+from peer.tables.numbers import CellError, NumberReader, each_distinct, if_missing, not_a_number
+from peer.tables.source import Cells, listed, shown
+from peer.tables.spelling import is_number, is_sheet_error, plain_number, truth
 
 
 class LevelReader:
-    """Matches a cell to a level by its text, or else by its value: 1.0 is the level 1."""
+    """Matches a cell to a level by its text, or else by its value: 1.0 is 1, and Y is yes."""
 
-    def __init__(self, column: Column, numbers: NumberReader, source: Source) -> None:
-        self._column, self._numbers, self._source = column, numbers, source
-        self._levels = column.levels if column.levels is not None else (str(column.positive),)
-        self._by_key: dict[str, float] = {}
-        self._by_value: dict[float, float] = {}
-        for position, level in enumerate(self._levels):
-            if level.strip() in numbers.missing.markers:
-                raise InputError(
-                    f"the level {shown(level)} of {shown(column.name)} also marks a missing value\n"
-                    "Leave it out of the levels, or rename it in the data."
+    is_plain = False
+
+    def __init__(self, column: Column, numbers: NumberReader, encoding_hint: str) -> None:
+        self._column, self._numbers, self._hint = column, numbers, encoding_hint
+        self._levels = levels = (column.positive or "",) if column.levels is None else column.levels
+        for level in set(levels).intersection(numbers.missing.given):
+            raise InputError(
+                f"the level {shown(level)} of {shown(column.name)} also marks a missing value\n"
+                "Give the mark only for the columns that need it: --missing COLUMN=MARK."
+            )
+        meanings = [plain_number(text) if truth(text) is None else truth(text) for text in levels]
+        found = sorted(meaning for meaning in meanings if meaning is not None)
+        alone = column.levels is None and found in ([0], [1]) and name_key(levels[0]) != "f"
+        #: Whether words for true and false apply. F alone or beside M is female, and not false.
+        self._is_binary = alone or found == [0, 1]
+        self._values = meanings if self._is_binary else list(map(plain_number, levels))
+        self._positive = column.positive and self._find(column.positive, None)
+        self._seen: set[str] = set()
+        #: The cells that have counted as 0, and those that have counted as 1.
+        self._outcomes: tuple[dict[str, None], dict[str, None]] = ({}, {})
+
+    def read(self, cells: Cells) -> Vector:
+        distinct = set(cells.tolist())
+        self._seen |= distinct.intersection(self._levels)
+        self._numbers.settle(distinct)
+        return each_distinct(cells, self._code)
+
+    def note(self) -> str | None:
+        """With no positive cell in the whole column, the others must plainly be something else."""
+        negatives, positives = map(list, self._outcomes)
+        for text in negatives if self._column.levels is None and not positives else ():
+            if self._could_be_positive(name_key(text), name_key(self._levels[0])):
+                raise CellError(
+                    f"no cell is {shown(self._levels[0])} (--positive), and {shown(text)} could "
+                    "be another way to write it\nWrite the outcome as the other sites do. If it "
+                    f"is another outcome, list all of them with --levels.{self._hint}"
                 )
-            code = float(position if column.positive is None else _same(level, column.positive))
-            self._by_key[name_key(level)] = code
-            if (value := plain_number(level)) is not None:
-                self._by_value.setdefault(value, code)
-        self._positive_seen = False
+        sides = [listed(cells, 8) or "no cell at this site" for cells in (positives, negatives)]
+        return "{} as positive, and {} as negative".format(*sides) if any(self._outcomes) else None
 
-    def read(self, cells: Cells, nearby: Callable[[], Evidence]) -> Vector:
-        if cells.dtype == object:
-            items = cells.tolist()
-            index = {cell: position for position, cell in enumerate(dict.fromkeys(items))}
-            distinct, inverse = list(index), np.fromiter(map(index.get, items), np.intp, len(items))
-        else:
-            unique, inverse = np.unique(cells, return_inverse=True)
-            distinct = unique.tolist()
-        codes = np.empty(len(distinct))
-        for position, cell in enumerate(distinct):
-            try:
-                codes[position] = self._code(cell, nearby)
-            except CellError as error:
-                raise CellError(int(np.argmax(inverse == position)), str(error)) from None
-        self._positive_seen |= bool((codes == 1).any())
-        if self._column.levels is None and not self._positive_seen:
-            self._check_letters(distinct, inverse)
-        return codes[inverse]
-
-    def _code(self, cell: str | float, nearby: Callable[[], Evidence]) -> float:
-        if isinstance(cell, str) and cell.strip() in self._numbers.missing.markers:
-            return math.nan  # NA is missing even where Na is a level
-        if not isinstance(cell, float) and name_key(str(cell)) in self._by_key:
-            return self._by_key[name_key(str(cell))]
-        if isinstance(cell, str) and cell in self._numbers.missing:
+    def _code(self, cell: str | float) -> float:
+        missing, value = self._numbers.missing, None
+        text = cell.strip() if isinstance(cell, str) else shown(cell)
+        if text not in self._levels and text in missing:
+            alike = {level for level in self._levels if name_key(level) == name_key(text)}
+            if alike and text not in missing.given and not alike & self._seen:
+                raise CellError(
+                    f"{shown(text)} could be the level {listed([*alike])}, or a missing value\n"
+                    f"If it is the level, write that as {shown(text)}."
+                )
             return math.nan
-        if is_number(cell):
-            value = self._value(cell, nearby)
+        if text not in self._levels and is_number(cell):
+            value = missing.blanked(np.array([self._numbers.value(cell)]))[0]
             if math.isnan(value):
-                return value
-            if value in self._by_value:
-                return self._by_value[value]
+                return math.nan
+        if (position := self._find(text, value)) is None:
+            self._check_unlisted(text, value)
+        if self._column.positive is None:
+            return len(self._levels) if position is None else position
+        if len(outcome := self._outcomes[position == self._positive]) < 1000:
+            outcome[text] = None
+        return position == self._positive
+
+    def _find(self, text: str, value: float | None) -> int | None:
+        alike = [level for level in self._levels if name_key(level) == name_key(text)]
+        if len(alike) > 1 and text not in alike:
+            raise CellError(f"{shown(text)} could be any of {listed(alike)}\nWrite it exactly.")
+        if alike:
+            return self._levels.index(text if text in alike else alike[0])
+        value = truth(text) if value is None and self._is_binary else value
+        return self._values.index(value) if value is not None and value in self._values else None
+
+    def _check_unlisted(self, text: str, value: float | None) -> None:
+        if UNDECODED in text:
+            raise CellError(f"{shown(text)} has unreadable letters\nGive the file's --encoding.")
+        if is_sheet_error(text):
+            raise CellError(not_a_number(text))
+        if self._column.open or text == f"not {self._column.positive}":
+            return
         if self._column.levels is not None:
             raise CellError(
-                0,
-                f"{shown(cell)} is not one of the job's levels ({listed(self._levels)})\n"
-                "Correct the cell, or add the level at every site. If it means no value, "
-                f"give --missing {shown(cell)}.{self._source.encoding_hint()}",
+                f"{shown(text)} is not one of the job's levels ({listed(self._levels)})\n"
+                f"Correct the cell, or add the level at every site.{if_missing(text)}{self._hint}"
             )
-        text = str(cell).strip()
-        if UNDECODED in text:
-            raise CellError(0, f"{shown(cell)} has unreadable letters\nGive the file's --encoding.")
-        if is_sheet_error(text):
-            raise CellError(0, not_a_number(text))
-        if text.casefold() in LIKELY_MISSING or text.lstrip("+-").casefold() == "inf":
+        positive = self._levels[0]
+        is_answer = (positive, text) == ("+", "-") or (
+            text.lower() == "none" and not self._is_binary
+        )
+        # Where yes and no are coded 1 and 2, either could be the yes.
+        is_code = self._is_binary and not is_number(positive) and value not in (None, 0, 1)
+        if is_code or text.lstrip("+-").lower() == "inf" or (if_missing(text) and not is_answer):
             raise CellError(
-                0,
-                f"{shown(cell)} would count as a negative outcome\n"
-                f"Correct the cell. If it means no value, give --missing {shown(cell)}.",
+                f"{shown(text)} would count as a negative outcome\nCorrect the cell. If it is "
+                f"an outcome, list all of them with --levels.{if_missing(text)}"
             )
-        return 0.0
 
-    def _value(self, cell: str | float, nearby: Callable[[], Evidence]) -> float:
-        if isinstance(cell, str):
-            if not cell.strip().isdecimal():
-                self._numbers.settle([cell], nearby)
-            values = self._numbers.read_column([cell], nearby)
-        else:
-            values = np.array([cell], dtype=np.float64)
-        self._numbers.missing.blank_out(values)
-        return float(values[0])
-
-    def _check_letters(self, distinct: list[object], inverse: Cells) -> None:
-        """Under a wrong code page the positive level would never match, and all rows be 0."""
-        if self._source.guessed_encoding is None or self._levels[0].isascii():
-            return
-        for position, cell in enumerate(distinct):
-            if not str(cell).isascii():
-                raise CellError(
-                    int(np.argmax(inverse == position)),
-                    f"no cell is {shown(self._levels[0])}, and {shown(cell)} may be misread"
-                    + self._source.encoding_hint(),
-                )
-
-
-def _same(level: str, other: str) -> bool:
-    value = plain_number(level)
-    return name_key(level) == name_key(other) or (
-        value is not None and value == plain_number(other)
-    )
+    def _could_be_positive(self, text: str, positive: str) -> bool:
+        is_opposite = self._is_binary and (truth(text) is not None or text in ("0", "1"))
+        if is_opposite or text == f"not {positive}" or truth(text) == 0 or text == "0":
+            return False
+        short, full = sorted((re.sub(r"\W", "", word) for word in (positive, text)), key=len)
+        abridged = short.isalpha() and " " not in text + positive and full.startswith(short)
+        misread = bool(self._hint) and not positive.isascii() and not text.isascii()
+        other_kind = is_number(text) != is_number(positive) or (
+            self._is_binary and not is_number(text)
+        )
+        return abridged or misread or other_kind or text in ("true", "yes")

@@ -1,166 +1,173 @@
-"""Turn text into numbers, with one decimal mark for the whole file."""
+"""Turn one column's cells into numbers, by the evidence of that column alone."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
-from coordinator_free.arrays import Vector
+from coordinator_free.arrays import Vector, exceeds
+from coordinator_free.rows import LARGEST_VALUE
+from peer.tables import spelling
 from peer.tables.options import ReadOptions
-from peer.tables.source import shown
-from peer.tables.spelling import NUMBER, OTHER_MARK, Missing, is_sheet_error, tidy
+from peer.tables.source import Cells, listed, shown
+from peer.tables.spelling import NUMBER, OTHER_MARK, Missing, tidy, truth
 
-#: Fewer cells than this with a decimal mark could be slips, and do not make 1,234 a thousand.
-_CONVINCING = 3
-_DECISIVE = 100
 _MARK_NAMES = {".": "point", ",": "comma"}
+_CORRECT = "Correct the cell, or leave the column out with --features."
 
 
 class CellError(Exception):
     """A cell that cannot be used. Whoever catches this knows its file, line and column."""
 
-    def __init__(self, row: int, message: str) -> None:
+    def __init__(self, message: str, row: int = 0) -> None:
         super().__init__(message)
         self.row = row
 
 
-class Evidence:
-    """The cells that can be read in only one way, and so show how a file writes numbers."""
-
-    def __init__(self, cells: Iterable[str], enough: float = math.inf) -> None:
-        #: For each decimal mark, how many cells need it.
-        self.votes = {".": 0, ",": 0}
-        #: The marks that certainly separate thousands, as in 1,234.5 or 1,234,567.
-        self.grouping: set[str] = set()
-        for cell in cells:
-            if "." in cell or "," in cell:
-                text = tidy(cell)
-                marks = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(text)]
-                if len(marks) == 1:
-                    self.votes[marks[0]] += 1
-                    self.grouping.update({OTHER_MARK[marks[0]]}.intersection(text))
-                    if self.votes[marks[0]] >= enough:
-                        break
-
-    def sole_mark(self) -> str | None:
-        marks = [mark for mark, count in self.votes.items() if count]
-        return marks[0] if len(marks) == 1 else None
+def each_distinct(cells: Cells, read: Callable[[Any], float]) -> Vector:
+    items = cells.tolist()
+    known = dict.fromkeys(items, math.nan)
+    for cell in known:
+        try:
+            known[cell] = read(cell) if cell == cell else math.nan
+        except CellError as error:
+            raise CellError(str(error), items.index(cell)) from None
+    return np.fromiter(map(known.get, items), np.float64, len(items))
 
 
 class NumberReader:
-    """Reads one pass over a file. Once a decimal mark has been used, it never changes."""
+    """Once a decimal mark has been used, it never changes."""
 
-    def __init__(self, options: ReadOptions, implies_point: bool) -> None:
-        self.missing = Missing(options.missing)
+    def __init__(self, options: ReadOptions, missing: Missing, implies_point: bool) -> None:
+        self.missing, self._implies_point = missing, implies_point
         self.decimal = options.decimal or OTHER_MARK.get(options.thousands or "")
         self._grouping = options.thousands
-        self._implies_point = implies_point
-        self._as_nan = dict.fromkeys(self.missing.markers, "nan")
+        self._truths: dict[str, float] = {}
+        self._is_binary, self._is_text, self._is_plain = True, False, True
 
-    def read_plain(self, cells: list[str]) -> Vector | None:
-        """The quick way, for cells with no separators and nothing in doubt. Otherwise None."""
-        cells = list(map(self._as_nan.get, cells, cells))
-        joined = "\0".join(cells)
-        if "_" in joined:  # float() would accept 1_0
-            return None
-        if "." in joined and self.decimal != ".":
-            if self.decimal or not self._implies_point:
-                return None
-            mark: str | None = "."
-        else:
-            mark = self.decimal
-        if mark == "," and cells:
-            cells, size = joined.replace(",", ".").split("\0"), len(cells)
-            if len(cells) != size:
-                return None
-        try:
-            values = np.fromiter(map(float, cells), np.float64, len(cells))
-        except ValueError:
-            return None
-        self.decimal = mark
+    @property
+    def is_plain(self) -> bool:
+        """Whether any parser would read the cells so far as this one has."""
+        has_point = self.decimal == "." or (self.decimal is None and self._implies_point)
+        return has_point and self._is_plain
+
+    def read(self, cells: Cells) -> Vector:
+        values = self._read_plain(cells) if cells.dtype == object else cells
+        if values is None:
+            self.settle(cells)
+            values = self._read_plain(cells)
+        if values is None:
+            self._is_plain = False
+            self._is_text = spelling.text_kind(cells.tolist(), self.missing) is not None
+            values = each_distinct(cells, self.value)
+        values = self.missing.blanked(values)
+        if self.decimal is None and self._implies_point and (values > np.floor(values)).any():
+            self.decimal = "."  # as a library's parser has taken it
+        if self._is_binary or self._truths:
+            odd = ~np.isin(values, (0, 1)) & ~np.isnan(values)
+            self._is_binary &= not odd.any()
+            if self._truths and not self._is_binary:  # the fault is with the rarer kind
+                words = [truth(cell) is not None for cell in cells]
+                row = int(
+                    np.argmax(odd if odd.any() and not 0 < sum(words) <= odd.sum() else words)
+                )
+                raise CellError(
+                    f"{shown(cells[row])} does not fit: the column has both numbers and "
+                    f"{listed([*self._truths])}\n{_CORRECT}{if_missing(str(cells[row]))}",
+                    row,
+                )
+        if exceeds(values, LARGEST_VALUE):
+            row = int(np.argmax(np.abs(values) > LARGEST_VALUE))
+            raise CellError(
+                f"{shown(cells[row])} is {'infinite' if np.isinf(values[row]) else 'too large'}\n"
+                f"The limit is {LARGEST_VALUE:g}. If it means no value, give it to --missing.",
+                row,
+            )
         return values
 
-    def settle(self, used: Iterable[str], nearby: Callable[[], Evidence]) -> None:
-        """Choose the decimal mark from the used cells, or failing that from the rest."""
-        if self.decimal is None:
-            marked = (c for c in used if ("." in c or "," in c) and c not in self.missing)
-            votes = Evidence(marked, enough=_DECISIVE).votes
-            if any(votes.values()):
-                self.decimal = max(votes, key=lambda mark: votes[mark])
-            else:
-                self.decimal = nearby().sole_mark()
+    def note(self) -> str | None:
+        sides = [(n, [word for word in self._truths if self._truths[word] == n]) for n in (1, 0)]
+        return " and ".join(f"{listed(words)} as {n}" for n, words in sides if words)
 
-    def read_column(self, cells: Sequence[str], nearby: Callable[[], Evidence]) -> Vector:
-        """The careful way. `nearby` gives the evidence of the whole piece."""
-        values = self.read_plain(list(cells))
-        if values is not None:
-            return values
-        texts = ["" if cell in self.missing else tidy(cell) for cell in cells]
-        grouped = self._may_group(texts, nearby)
-        known = {"": math.nan}
-        for row, text in enumerate(texts):
-            if text not in known:
-                known[text] = self._read_cell(row, text, grouped)
-        return np.array([known[text] for text in texts], dtype=np.float64)
+    def settle(self, cells: Iterable[object]) -> None:
+        """Learn from the cells that can be read in only one way, such as 0.5 or 1.234,5."""
+        votes: Counter[str] = Counter()
+        for cell in cells:
+            if isinstance(cell, str) and ("." in cell or "," in cell) and cell not in self.missing:
+                marks = [mark for mark, form in NUMBER.items() if form.fullmatch(tidy(cell))]
+                votes.update(marks if len(marks) == 1 else ())
+                # Among 1.234 and 2.345, a lone 1,5 is more likely a slip than a proof of thousands.
+                if len(marks) == 1 and OTHER_MARK[marks[0]] in cell:
+                    self._grouping = self._grouping or OTHER_MARK[marks[0]]
+        self.decimal = self.decimal or max(votes, key=lambda mark: votes[mark], default=None)
 
-    def _may_group(self, texts: Sequence[str], nearby: Callable[[], Evidence]) -> bool:
-        """Whether the mark that is not the decimal one separates thousands."""
-        if self.decimal is None:
-            return False
-        group = OTHER_MARK[self.decimal]
-        if self._grouping != group and any(group in text for text in texts):
-            proved = group in Evidence(texts).grouping
-            # Among 1.234 and 2.345, a lone 1,5 is more likely a slip than a proof.
-            if not proved and not any(self.decimal in text for text in texts):
-                proved = group in nearby().grouping or self._is_convincing(nearby())
-            if proved:
-                self._grouping = group
-        return self._grouping == group
-
-    def _is_convincing(self, evidence: Evidence) -> bool:
-        """Whether other columns' decimals leave the other mark nothing to mean but thousands."""
-        mark = evidence.sole_mark()
-        if mark is None or mark != self.decimal or (mark == "," and self._implies_point):
-            return False
-        return evidence.votes[mark] >= _CONVINCING
-
-    def _read_cell(self, row: int, text: str, grouped: bool) -> float:
+    def value(self, cell: str | float) -> float:
+        """The careful way. A cell that is stored as a number is never read again as text."""
+        if not isinstance(cell, str) or cell in self.missing:
+            return math.nan if isinstance(cell, str) else cell
+        text = tidy(cell)
+        if (value := truth(text)) is not None and not self._is_text:
+            return self._truths.setdefault(text, value)
         marks = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(text)]
+        if not marks and text.lstrip("+-").lower() in ("inf", "infinity"):
+            return float(text)
         if not marks:
-            if text.lstrip("+-").lower() in ("inf", "infinity"):
-                return -math.inf if text.startswith("-") else math.inf
-            raise CellError(row, not_a_number(text))
+            raise CellError(not_a_number(text, self._is_text))
         if self.decimal is None and self._implies_point and "." in text and "," not in text:
             self.decimal = "."
         if self.decimal is not None and self.decimal not in marks:
             raise CellError(
-                row,
                 f"{shown(text)} does not fit the decimal {_MARK_NAMES[self.decimal]} "
-                "that this file is read with\n"
-                f"Correct the cell. If the whole file is written so, give --decimal '{marks[0]}'.",
+                "that this column is read with\nCorrect the cell, or check --decimal."
             )
-        for mark in ".,":
-            if mark in text and mark != self.decimal and not grouped:
-                raise CellError(
-                    row,
-                    f"{shown(text)} is ambiguous: its {_MARK_NAMES[mark]} could mark decimals "
-                    f"or thousands\nGive --decimal '{mark}' or --thousands '{mark}'.",
-                )
+        for mark in {".", ","}.intersection(text) - {self.decimal, self._grouping}:
+            raise CellError(
+                f"{shown(text)} is ambiguous: its {_MARK_NAMES[mark]} could mark decimals or "
+                f"thousands\nSay which it is, with --decimal '{mark}' or --thousands '{mark}'."
+            )
         digits = "".join(c for c in text if c == self.decimal or c not in ".,' ")
         return float(digits.replace(",", "."))
 
+    def _read_plain(self, cells: Cells) -> Vector | None:
+        """The quick way, for text with no separators and nothing in doubt. Otherwise None."""
+        items, gaps = cells.tolist(), dict.fromkeys(spelling.ALWAYS_MISSING, "nan")
+        try:
+            joined = "\0".join(map(gaps.get, items, items))
+            mark = self.decimal or ("." if self._implies_point and "." in joined else None)
+            if "_" in joined or (mark != "." and "." in joined):  # float() would accept 1_0
+                return None
+            texts = (joined.replace(",", ".") if mark == "," else joined).split("\0")
+            values = np.fromiter(map(float, texts), np.float64).reshape(len(items))
+        except (TypeError, ValueError):
+            return None
+        self.decimal = mark
+        return (
+            None if any("," in text and text in joined for text in self.missing.given) else values
+        )
 
-def not_a_number(text: str) -> str:
-    if text.startswith("=") and is_sheet_error(text):
+
+def not_a_number(text: str, among_text: bool = False) -> str:
+    if text.startswith("=") and spelling.is_sheet_error(text):
         return (
             f"the formula {shown(text)} has no saved value\n"
             "Open the file in a spreadsheet program, let it calculate, and save it."
         )
-    if is_sheet_error(text):
-        cause, remedy = "is a spreadsheet error", "Correct the cell"
+    cause, remedy = "is not a number", _CORRECT + if_missing(text)
+    if spelling.is_sheet_error(text):
+        cause = "is a spreadsheet error"
+    elif kind := spelling.time_kind(text):
+        cause = f"is a {kind}, not a number"
+        remedy = "Leave the column out with --features, or turn it into days at every site."
+    elif among_text:
+        remedy = "List the column's categories with --levels, or leave it out with --features."
     elif any(map(str.isdigit, text)):
-        cause, remedy = "is not a number", "Write plain numbers, with no unit, currency or % sign"
-    else:
-        cause = "is not a number"
-        remedy = "Correct the cell, leave the column out, or list its categories with --levels"
-    return f"{shown(text)} {cause}\n{remedy}. If it means no value, give --missing {shown(text)}."
+        remedy = "Write plain numbers, with no unit, currency or % sign."
+    return f"{shown(text)} {cause}\n{remedy}"
+
+
+def if_missing(text: str) -> str:
+    """Only what looks like a gap is offered to --missing, as anything else would lose values."""
+    is_gap = spelling.is_sheet_error(text) or spelling.looks_unknown(text) or text.lower() == "none"
+    return f" If it means no value, give --missing {shown(text)}." if is_gap else ""

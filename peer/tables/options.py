@@ -21,6 +21,7 @@ class ReadOptions:
     names: tuple[str, ...] | None = None
     sheet: str | None = None
     missing: tuple[str, ...] = ()
+    label_rows: int | None = None
 
     def __post_init__(self) -> None:
         self._check_marks()
@@ -33,9 +34,9 @@ class ReadOptions:
                     f"--encoding {self.encoding!r} is not a known text encoding\n"
                     "Usual ones are utf-8, utf-16, cp1252 and cp1251."
                 ) from None
-        line = self.header_line
-        if line is not None and (not isinstance(line, int) or line < 1):
-            raise InputError(f"--header-line must be a line number from 1 up, not {line!r}")
+        for flag, count in (("--header-line", self.header_line), ("--label-rows", self.label_rows)):
+            if count is not None and (not isinstance(count, int) or count < 1):
+                raise InputError(f"{flag} must be a whole number from 1 up, not {count!r}")
 
     @property
     def delimiter_character(self) -> str | None:
@@ -66,9 +67,7 @@ class ReadOptions:
         # A notebook may pass lists, or a marker such as -9 as a number.
         object.__setattr__(self, "missing", tuple(str(m).strip() for m in self.missing or ()))
         object.__setattr__(self, "names", tuple(str(n).strip() for n in self.names or ()) or None)
-        if not self.names:
-            return
-        for key, count in Counter(map(name_key, self.names)).items():
+        for key, count in Counter(map(name_key, self.names or ())).items():
             if not key:
                 raise InputError("--names holds an empty name\nGive every column a name.")
             if count > 1:

@@ -1,90 +1,90 @@
 """What every file format gives to a Table: a header, and the cells in pieces."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from coordinator_free.errors import InputError
+from coordinator_free.errors import InputError, SubpertError
 
 MAX_COLUMNS = 20_000
+MAX_CELL_CHARACTERS = 131_072
 #: Cells in one piece. Each costs about 70 bytes while it is text.
-PIECE_CELLS = 200_000
+PIECE_CELLS = 100_000
 
-#: One column of a piece: floats, booleans, or objects that are each a str, a float or a bool.
+#: One column of a piece: floats, or objects that are each a str or a float.
 Cells = NDArray[Any]
 
 
-class Piece(Protocol):
+class Piece(NamedTuple):
     """Consecutive rows of a table. Columns are known by their position in the header."""
 
-    def __len__(self) -> int: ...
-
-    def place(self, row: int) -> str:
-        """Where a user finds this row, such as "line 12"."""
-
-    def column(self, position: int) -> Cells: ...
-
-    def cell(self, row: int, position: int) -> Any:
-        """One entry of a column, which may cost far less than the column."""
-
-    def parsed(
-        self, numeric: Sequence[int], worded: Sequence[int], decimal: str | None
-    ) -> Mapping[int, Cells]:
-        """Columns by a short cut that parses the numeric ones. Empty if there is none."""
+    columns: Mapping[int, Cells]
+    #: The line or row on which a user finds each.
+    lines: Sequence[int]
 
 
-class StoredPiece:
-    """A piece whose cells are already in columns."""
-
-    def __init__(
-        self, columns: Mapping[int, Cells], row_numbers: Sequence[int], unit: str = "row"
-    ) -> None:
-        self.columns, self.row_numbers, self.unit = columns, row_numbers, unit
-
-    def __len__(self) -> int:
-        return len(self.row_numbers)
-
-    def place(self, row: int) -> str:
-        return f"{self.unit} {self.row_numbers[row]}"
-
-    def column(self, position: int) -> Cells:
-        return self.columns[position]
-
-    def cell(self, row: int, position: int) -> Any:
-        return self.columns[position][row]
-
-    def parsed(
-        self, numeric: Sequence[int], worded: Sequence[int], decimal: str | None
-    ) -> Mapping[int, Cells]:
-        return {}
+#: Gives the used columns that must stay text, so that a library may parse the rest as numbers.
+Worded = Callable[[], set[int]] | None
 
 
 class Source:
     """A table in one format."""
 
-    #: What messages call it.
+    #: What messages call it, and one of its rows.
     label: str
+    unit = "row"
     #: One name a column; empty where the column has none.
     header: Sequence[str]
+    #: Columns that the format declares to be a "category" or an "index".
+    roles: Mapping[int, str] = {}
+    value_labels: Mapping[int, Mapping[Any, str]] = {}
+    #: The optional part of the package that reads it.
+    extra = ""
+    #: For this site, on how the layout was taken.
+    notes: Sequence[str] = ()
     #: Whether the format itself says that 1.234 has a decimal point.
     implies_point = True
     #: Whether people lay this format out by hand, with titles and totals.
     hand_made = False
-    #: The code page, if it had to be guessed.
-    guessed_encoding: str | None = None
+    #: What to add to a message about letters, if the code page had to be guessed.
+    encoding_hint = ""
 
-    def pieces(self, positions: Sequence[int]) -> Iterator[Piece]:
+    def pieces(self, positions: Sequence[int], worded: Worded) -> Iterator[Piece]:
         """The rows from the top, with at least these columns."""
         raise NotImplementedError
 
-    def encoding_hint(self) -> str:
-        if self.guessed_encoding is None:
-            return ""
-        return (
-            f"\nThe file was read as {self.guessed_encoding}. "
-            "If its letters look wrong, give its code page with --encoding."
-        )
+    @cached_property
+    def opening(self) -> tuple[list[Piece], bool]:
+        """The first piece, if there is any, and whether that is all."""
+        pieces = self.pieces(range(len(self.header)), None)
+        first = list(islice(pieces, 1))
+        is_full = any(len(piece.lines) == rows_per_piece(len(self.header)) for piece in first)
+        return first, not is_full and next(pieces, None) is None
+
+
+@contextmanager
+def library_errors(label: str, kind: str, extra: str = "all") -> Iterator[None]:
+    """Explain a library that is absent, or whatever its parser raises."""
+    try:
+        yield
+    except SubpertError:
+        raise
+    except ImportError:
+        raise InputError(
+            f"reading {label} ({kind}) needs the extra '{extra}'\n"
+            f"Install it: pip install 'subpert[{extra}]'"
+        ) from None
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":  # Rust's
+            raise
+        raise InputError(
+            f"{label} is not a readable {kind}: {shown(error)}\n"
+            "Save or export it again, with no password."
+        ) from None
 
 
 def rows_per_piece(width: int) -> int:
@@ -99,6 +99,13 @@ def check_width(label: str, width: int) -> None:
         )
 
 
+def cell_too_long(where: str) -> InputError:
+    return InputError(
+        f"{where} has a cell past the limit on cell length, {MAX_CELL_CHARACTERS:,} characters\n"
+        "Shorten the cell. If it starts with a quote that is not closed, close it."
+    )
+
+
 def shown(cell: object) -> str:
     """A cell as a message quotes it: short, and with control characters escaped."""
     if isinstance(cell, float):
@@ -107,6 +114,6 @@ def shown(cell: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def listed(names: Sequence[str], most: int = 30) -> str:
+def listed(names: Sequence[object], most: int = 30) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(shown, names[:most])) + more

@@ -1,4 +1,4 @@
-"""What the text of a cell looks like: a number, a gap, or a word."""
+"""What the text of a cell looks like: a number, a truth value, a date, a gap or a word."""
 
 import re
 from collections import Counter
@@ -10,8 +10,22 @@ from coordinator_free.arrays import Vector
 
 ALWAYS_MISSING = ("", "NA", "NaN", "?")
 #: These usually mean "no value", but only the user can say so.
-LIKELY_MISSING = frozenset({"n/a", "n.a.", "null", "<na>", "\\n", "."})
-_PERHAPS_MISSING = LIKELY_MISSING | {"-", "--", "–", "—", "..", "none", "missing", "nd", "n.d."}
+_UNKNOWN = re.compile(
+    r"[-–—.?_*/]+|n[./]? ?[adkr]\.?|k\.? ?a\.?|<na>|\\n|\.[a-z]|-9+|99+|null|nil|u|unk\w*\.?|dk|tbd"
+    r"|\(?(missing|blank|empty)\b.*|un(sure|clear|certain|determined|specified|available|bekannt)"
+    r"|(not|no)[ _](known|recorded|available|applicable|stated|reported|specified|measured|done"
+    r"|assessed|tested|asked|sure|data|answer|response|info\w*)|do(n.?t| not) know|refused|declined"
+    r"|pending|indeterminate|inconclusive|lost to follow.?up|inconnue?|desconocid[oa]|onbekend"
+)
+_TRUE = ("true", "t", "yes", "y", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "si")
+_FALSE = ("false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso", "nee")
+_TRUTHS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
+_CLOCK = r"\d+:\d\d(:\d\d(\.\d+)?)?"
+_DAY = r"\d{4}-\d\d|(\d{4}|\d\d?)([-/.]) ?(\d\d?|[A-Za-z]{3})\2 ?(\d{4}|\d\d?)\.?"
+_TIMES = {
+    "date": re.compile(rf"(?:{_DAY})([T ]\d.*)?"),
+    "duration": re.compile(rf"-?\d+ days?(,? \+?{_CLOCK})?|-?{_CLOCK}"),
+}
 
 _TIDY = str.maketrans("−－’．，\xa0\u202f\u2009", "--'.,   ")
 
@@ -30,7 +44,6 @@ _PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf)", re.I)
 _CURRENCY = r"[A-Z]{0,2}[$¢£¤¥₠-₿]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|[SND][EOK]K|kr\.?|Rs\.?"
 _DECORATION = rf"(?:{_CURRENCY}|[-+–<>≤≥~≈=()%‰°*'\"\s])*"
 _QUANTITY = rf"{_DECORATION}(?:[.,]?\d[\d.,'_·٫٬ ]*(?:[eEdD][+-]?\d+)?|inf|Inf\w*){_DECORATION}"
-_DOTTED_DATE = r"\d\d?\. ?\d\d?\. ?\d\d(\d\d)?\.?|\d{4}\. ?\d\d?\. ?\d\d?\.?"
 _WITH_UNIT = r"[-+<>]?\d[\d.,]* ?((?:[^\W\d]|°)[^\s\d]{0,9}\d?)"
 
 
@@ -53,20 +66,43 @@ def is_sheet_error(text: str) -> bool:
 
 
 class Missing:
-    """The cells that stand for no value."""
+    """One column's markers. It remembers which of the user's have matched a cell."""
 
-    def __init__(self, extra: Iterable[str]) -> None:
-        self.markers = (*ALWAYS_MISSING, *extra)
-        self._keys = {tidy(marker).casefold() for marker in self.markers}
-        self._numbers = [n for n in map(plain_number, self.markers) if n is not None]
+    def __init__(self, given: Iterable[str] = ()) -> None:
+        self.given = tuple(given)
+        self.matched: set[str] = set()
+        self._by_key = {tidy(mark).casefold(): mark for mark in (*ALWAYS_MISSING, *self.given)}
 
-    def __contains__(self, cell: str) -> bool:
-        return tidy(cell).casefold() in self._keys
+    def __contains__(self, cell: object) -> bool:
+        mark = self._by_key.get(tidy(str(cell)).casefold())
+        if mark is not None:
+            self.matched.add(mark)
+        return mark is not None
 
-    def blank_out(self, values: Vector) -> None:
-        """Turn numeric markers such as -9 into NaN, however they were written."""
-        if self._numbers:
-            values[np.isin(values, self._numbers)] = np.nan
+    def blanked(self, values: Vector) -> Vector:
+        """With NaN for numeric markers such as -9, however they were written."""
+        for mark in self.given:
+            if (value := plain_number(mark)) is not None:
+                # A program may have widened a float32 before it saved it, to 15 digits or more.
+                wide = float(np.float32(value)) if abs(value) < 1e7 else value
+                found = (values == value) | np.isclose(values, wide, rtol=1e-14, atol=0)
+                if found.any():
+                    self.matched.add(mark)
+                    values = np.where(found, np.nan, values)
+        return values
+
+
+def looks_unknown(text: str) -> bool:
+    return bool(_UNKNOWN.fullmatch(text.strip().casefold()))
+
+
+def truth(cell: object) -> float | None:
+    """1 for a word such as yes or true, 0 for its opposite, and None for anything else."""
+    return _TRUTHS.get(str(cell).strip().casefold())
+
+
+def time_kind(text: str) -> str | None:
+    return next((kind for kind, pattern in _TIMES.items() if pattern.fullmatch(text)), None)
 
 
 def plain_number(text: str) -> float | None:
@@ -74,22 +110,29 @@ def plain_number(text: str) -> float | None:
     return float(text) if _PLAIN_NUMBER.fullmatch(text.strip()) else None
 
 
-def is_text(cells: list[object], missing: Missing) -> bool:
-    """Whether a column is plainly text. Amounts that we cannot parse, such as $5, are not."""
+def text_kind(cells: list[object], missing: Missing) -> str | None:
+    """Whether a column is plainly "text", a "date" or a "duration". Amounts such as $5 are not."""
     spread = cells[:: 1 + len(cells) // 16]
     if sum(map(is_number, spread)) > 0.75 * len(spread):
-        return False  # the usual case, settled without a look at every cell
+        return None  # the usual case, settled without a look at every cell
     quantities: Counter[object] = Counter()
     words: Counter[str] = Counter()
     for cell, count in Counter(cells).items():
         text = tidy(cell) if isinstance(cell, str) else "0"
-        if text in missing or text.casefold() in _PERHAPS_MISSING or is_sheet_error(text):
-            continue
-        if re.fullmatch(_QUANTITY, text) and not re.fullmatch(_DOTTED_DATE, text):
+        if re.fullmatch(_QUANTITY, text) and not time_kind(text):
             quantities[cell] += count
-        else:
+        elif not (text in missing or looks_unknown(text) or is_sheet_error(text)):
             words[text] += count
+        if len(words) > 100 + 10 * len(quantities):
+            break
+    keys = {word.casefold() for word in words} - {"none"}
+    if not keys and not quantities:
+        return "text" if any(looks_unknown(str(c)) and c not in missing for c in cells) else None
+    if keys <= _TRUTHS.keys() and keys != {"f"}:  # F alone is more likely female than false
+        return None
     if words.total() <= quantities.total() or len(words) < len(quantities):
-        return False
+        return None
+    if kind := time_kind(words.most_common(1)[0][0]):
+        return kind
     units = Counter(match[1] for word in words if (match := re.fullmatch(_WITH_UNIT, word)))
-    return max(units.values(), default=0) <= len(words) / 2
+    return "text" if max(units.values(), default=0) <= len(words) / 2 else None

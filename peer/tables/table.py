@@ -2,23 +2,16 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
-from itertools import islice
+from difflib import get_close_matches
 from typing import NamedTuple
-
-import numpy as np
 
 from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError
-from coordinator_free.rows import Column, Rows, name_key
-from peer.tables.converting import Converter
+from coordinator_free.rows import Column, name_key
 from peer.tables.options import ReadOptions
-from peer.tables.source import Piece, Source, listed, shown
-from peer.tables.spelling import Missing, is_text
-from peer.tables.totals import RunningTotals, check_labels
-
-#: A selection of up to this many cells (32 MB) is kept after its first reading.
-KEPT_CELLS = 4_000_000
+from peer.tables.selection import Selection, Used
+from peer.tables.source import Source, listed, shown
+from peer.tables.spelling import Missing, looks_unknown, plain_number, text_kind, truth
 
 _PANDAS_INDEX = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__")
 _INVISIBLE = str.maketrans("", "", "\ufeff\u200b\u200e\u200f")
@@ -28,53 +21,93 @@ class Table:
     """Named columns, from which a job selects those that it uses."""
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
-        self._source, self._options = source, options
-        self.label = source.label
-        trimmed = (" ".join(name.translate(_INVISIBLE).split()) for name in source.header)
-        self._names = {
-            position: name
-            for position, name in enumerate(trimmed)
-            if name and not _PANDAS_INDEX.fullmatch(name)
-        }
+        self._source, self._options, self.label = source, options, source.label
+        self.extra = source.extra
+        trimmed = enumerate(" ".join(name.translate(_INVISIBLE).split()) for name in source.header)
+        self._names = {n: name for n, name in trimmed if name and not _PANDAS_INDEX.fullmatch(name)}
         if not self._names:
             raise InputError(f"{self.label} has no named columns")
         self.names = tuple(self._names.values())
         self._positions: dict[str, list[int]] = {}
         for position, name in self._names.items():
             self._positions.setdefault(name_key(name), []).append(position)
-        self._selections: dict[frozenset[tuple[int, Column]], _Selection] = {}
+        self._marks = {text: self._split_mark(text) for text in options.missing}
+        self._missing = {
+            n: Missing(mark for where, mark in self._marks.values() if n in where)
+            for n in self._names
+        }
+        self._selections: dict[frozenset[Used], Selection] = {}
 
-    def text_columns(self) -> tuple[str, ...]:
-        """The columns that are plainly text in the first piece, such as ids, dates and notes."""
-        if any(piece.parsed(list(self._names), (), ".") for piece in self._opening[:1]):
-            return ()  # all are plain numbers, and that is quick to see
-        missing = Missing(self._options.missing)
-        return tuple(
-            name
-            for piece in self._opening[:1]
-            for position, name in self._names.items()
-            if (cells := piece.column(position)).dtype == object
-            and is_text(cells.tolist(), missing)
-        )
+    def text_columns(self) -> dict[str, str]:
+        """The columns that are no measurements, by the first piece, each with what it is."""
+        return {name: kind for n, name in self._names.items() if (kind := self._kind(n))}
 
     def select(
         self, columns: Sequence[Column], progress: Callable[[int], None] | None = None
-    ) -> Rows:
+    ) -> "SelectedRows":
         """These columns as numbers. The first piece is checked at once."""
-        used = [(self._find(column.name), column._replace(name="")) for column in columns]
-        key = frozenset(used)
-        if key not in self._selections:
-            unique = list(dict.fromkeys(used))
-            self._selections[key] = _Selection(self._source, self._opening, unique, self._options)
+        found = ((self._find(column.name), column) for column in columns)
+        used = [Used(n, c._replace(name=self._names[n]), self._missing[n]) for n, c in found]
+        if (key := frozenset(used)) not in self._selections:
+            self._selections[key] = Selection(self._source, [*dict.fromkeys(used)], self._options)
         selection = self._selections[key]
         slots = {entry: slot for slot, entry in enumerate(selection.used)}
-        return _SelectedRows(tuple(columns), selection, [slots[entry] for entry in used], progress)
+        order = [slots[entry] for entry in used]
+        return SelectedRows(tuple(columns), selection, order, progress, self.place)
 
-    @cached_property
-    def _opening(self) -> list[Piece]:
-        """The first piece, and the next, which shows whether there are more."""
-        pieces = self._source.pieces(range(len(self._source.header)))
-        return list(islice(pieces, 2))
+    def notes(self) -> list[str]:
+        """For this site alone, once the job has read its rows."""
+        notes = [note for selection in self._selections.values() for note in selection.notes]
+        for text, (where, mark) in self._marks.items():
+            if not any(mark in self._missing[n].matched for n in where):
+                notes.append(f"--missing {shown(text)} matches no cell that the job uses here.")
+        return list(dict.fromkeys([*self._source.notes, *notes]))
+
+    def place(self, row: int) -> str:
+        """Where a user finds a row, counted from 0. This reads the file again."""
+        for piece in self._source.pieces([0], set):
+            if row < len(piece.lines):
+                return f"{self.label}, {self._source.unit} {piece.lines[row]}"
+            row -= len(piece.lines)
+        return self.label
+
+    def levels(self, name: str, most: int) -> list[str]:
+        """A column's distinct values as they are written, up to one more than `most`."""
+        n, found = self._find(name), set()
+        labels, missing = self._source.value_labels.get(n, {}), self._missing[n]
+        for piece in self._source.pieces([n], lambda: {n}):
+            for cell in set(piece.columns[n].tolist()):
+                value = plain_number(str(cell))
+                code = str(cell).strip() if value is None else shown(value)
+                found |= (
+                    set()
+                    if code in missing or labels.get(cell, code) in missing
+                    else {labels.get(cell, code)}
+                )
+            if len(found) > most:
+                break
+        return sorted(found)[: most + 1]
+
+    def _kind(self, position: int) -> str | None:
+        if self._source.roles.get(position) == "index":
+            return "index"
+        labels = self._source.value_labels.get(position, {})
+        codes = [code for code, label in labels.items() if not looks_unknown(label)]
+        for piece in self._source.opening[0]:
+            cells = piece.columns[position]
+            if len(codes) > 1 and {cell for cell in cells if cell == cell} <= set(labels):
+                is_binary = set(codes) == {0, 1} or {truth(labels[c]) for c in codes} == {0, 1}
+                return None if is_binary else "labelled"
+            if cells.dtype == object:
+                return text_kind(cells.tolist(), Missing(self._missing[position].given))
+        return None
+
+    def _split_mark(self, text: str) -> tuple[Sequence[int], str]:
+        """COLUMN=MARK, or a mark for all columns, which may itself hold an equals sign."""
+        name, equals, mark = text.partition("=")
+        if equals and get_close_matches(name_key(name), self._positions):
+            return [self._find(name)], mark.strip()
+        return range(len(self._source.header)), text
 
     def _find(self, name: str) -> int:
         positions = self._positions.get(name_key(name), [])
@@ -87,66 +120,19 @@ class Table:
                 f"(numbers {', '.join(str(n + 1) for n in positions[:10])})\n"
                 f"{has}\nRename all but one."
             )
-        from difflib import get_close_matches
-
         close = get_close_matches(name_key(name), self._positions, n=1)
         hint = f" Did you mean {shown(self._names[self._positions[close[0]][0]])}?" if close else ""
         raise InputError(
-            f"{self.label} has no column {shown(name)}\n{has}{hint}{self._source.encoding_hint()}"
+            f"{self.label} has no column {shown(name)}\n{has}{hint}{self._source.encoding_hint}"
         )
 
 
-class _Selection:
-    """The blocks of numbers for one set of columns: kept if few, or else read anew each time."""
-
-    def __init__(
-        self,
-        source: Source,
-        opening: Sequence[Piece],
-        used: Sequence[tuple[int, Column]],
-        options: ReadOptions,
-    ) -> None:
-        self._source, self._opening, self.used, self._options = source, opening, used, options
-        self._kept: list[Matrix] | None = None
-        if len(opening) > 1:
-            Converter(source, used, options).convert(opening[0])
-        else:
-            self._kept = list(self._read(iter(opening))) or [np.empty((0, len(used)))]
-
-    def blocks(self) -> Iterator[Matrix]:
-        if self._kept is not None:
-            yield from self._kept
-            return
-        kept, cells = [], 0
-        for block in self._read(self._source.pieces([position for position, _ in self.used])):
-            cells += block.size
-            kept.append(block)
-            if cells > KEPT_CELLS:
-                kept.clear()
-            yield block
-        if cells <= KEPT_CELLS:
-            self._kept = kept
-
-    def _read(self, pieces: Iterator[Piece]) -> Iterator[Matrix]:
-        source = self._source
-        converter = Converter(source, self.used, self._options)
-        totals = RunningTotals(len(converter.numeric))
-        last = None
-        for piece in pieces:
-            block, last = converter.convert(piece), piece
-            if source.hand_made:
-                totals.add(block[:, converter.numeric])
-            yield block
-        if source.hand_made and last is not None:
-            check_labels(source, self._opening[0], last)
-            totals.check(source, last)
-
-
-class _SelectedRows(NamedTuple):
+class SelectedRows(NamedTuple):
     columns: Sequence[Column]
-    selection: _Selection
+    selection: Selection
     slots: list[int]
     progress: Callable[[int], None] | None
+    place: Callable[[int], str]
 
     def chunks(self) -> Iterator[Matrix]:
         rows = 0
@@ -154,4 +140,4 @@ class _SelectedRows(NamedTuple):
             rows += len(block)
             if self.progress is not None:
                 self.progress(rows)
-            yield block[:, self.slots]
+            yield block if self.slots == list(range(block.shape[1])) else block[:, self.slots]

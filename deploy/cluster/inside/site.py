@@ -1,5 +1,6 @@
 """A peer's container: make a key, post the card, and then run what `subpert peer` runs."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from coordinator_free.errors import NetworkError
@@ -46,6 +47,7 @@ def be_site(plan: Plan, service: str) -> None:
     )
     with _Impatient(plan) as terminal:
         result = run_peer(site, plan.job, data, terminal)
+    result = replace(result, notes=())  # others read the board, and this site's log has them
     save_result(own, result, result_document(plan.job, result, own))
     print(closing_line(result, name))
 

@@ -48,7 +48,20 @@ def refusal(read):
 
 
 @pytest.fixture
+def notes(table):
+    """What the site is told after one pass over these columns."""
+
+    def told(content, *columns, **options):
+        opened = table(content, **options)
+        list(opened.select([Column(c) if isinstance(c, str) else c for c in columns]).chunks())
+        return " ".join(opened.notes())
+
+    return told
+
+
+@pytest.fixture
 def tiny_pieces(monkeypatch):
     """Makes a table of a few dozen rows behave as a large one."""
     monkeypatch.setattr("peer.tables.source.PIECE_CELLS", 20)
-    monkeypatch.setattr("peer.tables.table.KEPT_CELLS", 20)
+    monkeypatch.setattr("peer.tables.delimited.CHUNK_CHARACTERS", 60)
+    monkeypatch.setattr("peer.tables.selection.KEPT_CELLS", 20)

@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from peer.tables.bulk import parse_lines
-from peer.tables.dialect import Dialect
 
 #: Halfway cases, the ends of the range, and whole numbers around 53 and 64 bits.
 HARD = [
@@ -18,9 +17,9 @@ HARD = [
 ]
 
 
-def parsed(rows, width, delimiter=",", decimal="."):
-    lines = [delimiter.join(row) + "\n" for row in rows]
-    columns = parse_lines(lines, Dialect(delimiter), width, range(width), (), decimal, ())
+def parsed(rows, width, delimiter=","):
+    text = "".join(delimiter.join(row) + "\n" for row in rows)
+    columns = parse_lines(text, delimiter, width, range(width), ())
     return np.column_stack(list(columns.values())).tolist() if columns else None
 
 
@@ -30,32 +29,23 @@ def test_a_number_is_rounded_as_python_rounds_it(text):
 
 
 @pytest.mark.parametrize("form", ["%.17g", "%r", "%.25e", "%.3f"])
-@pytest.mark.parametrize(("delimiter", "decimal"), [",.", ";,", "\t."])
-def test_numbers_of_all_sizes_are_read_to_the_last_bit(form, delimiter, decimal):
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_numbers_of_all_sizes_are_read_to_the_last_bit(form, delimiter):
     rng = np.random.default_rng(0)
     values = rng.normal(size=(500, 4)) * 10.0 ** rng.integers(-30, 30, (500, 4))
     rows = [[form % value for value in row] for row in values.tolist()]
-    written = [[cell.replace(".", decimal) for cell in row] for row in rows]
-    assert parsed(written, 4, delimiter, decimal) == [list(map(float, row)) for row in rows]
+    assert parsed(rows, 4, delimiter) == [list(map(float, row)) for row in rows]
 
 
 @pytest.mark.parametrize(
-    ("rows", "width", "delimiter", "decimal"),
-    [
-        ([["1", "2", "3"], ["4"]], 2, ",", "."),
-        ([["1,5", "2"]], 2, ";", "."),
-        ([["1.5", "2"]], 2, ";", ","),
-        ([["true", "2"]], 2, ",", "."),
-        ([["[1]", "2"]], 2, ",", "."),
-        ([["1", "2"], ["3"]], 1, "-", "."),
-    ],
+    "row", [["1", "2", "3"], ["4"], ["1,5", "2"], ["true", "2"], ["0x10", "2"], ['"3"5', "2"], [""]]
 )
-def test_what_is_not_a_table_of_plain_numbers_is_left_alone(rows, width, delimiter, decimal):
-    assert parsed(rows, width, delimiter, decimal) is None
+def test_what_is_not_a_row_of_plain_numbers_is_left_alone(row):
+    assert parsed([["1", "2"], row, ["1", "2"]], 2, ";") is None
 
 
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(st.lists(st.lists(st.text("019+-.eE", max_size=4), min_size=1, max_size=3), min_size=1))
 def test_whatever_is_taken_is_what_python_reads(rows):
     if found := parsed(rows, len(rows[0])):
-        assert found == [list(map(float, row)) for row in rows]
+        np.testing.assert_array_equal(found, [[float(c or "nan") for c in row] for row in rows])

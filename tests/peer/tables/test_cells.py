@@ -28,17 +28,29 @@ def test_three_digits_after_a_mark_need_a_flag(read, refusal, delimiter, mark):
 
 
 @pytest.mark.parametrize(
-    ("content", "value"),
+    ("cells", "value"),
     [
-        ("x;y\n1.234;0.5\n", 1.234),
-        ("x;y\n1,234;0,125\n", 1.234),
-        ("x;y\n1.234;2.000.000\n", 1234),
-        ("x;y\n1.234;0,5\n1;1,5\n1;2,5\n", 1234),
-        ("x;y\n1,23,456.5;1\n", 123456.5),
+        (("1.234", "0.5"), 1.234),
+        (("1,234", "0,125"), 1.234),
+        (("1.234", "2.000.000"), 1234),
+        (("1,23,456.5", "1"), 123456.5),
     ],
 )
-def test_other_cells_settle_a_mark(read, content, value):
-    assert read(content, "x")[0, 0] == value
+def test_cells_of_the_same_column_settle_a_mark(read, cells, value):
+    assert read(column(*cells, delimiter=";"), "x")[0, 0] == value
+
+
+@pytest.mark.parametrize("other", ["0.5", "0,5", "2.000.000", "1,234.5"])
+@pytest.mark.parametrize("cell", ["1.234", "1,234"])
+def test_other_columns_never_settle_a_mark(refusal, cell, other):
+    content = "x;y\n" + f"{cell};{other}\n" * 5
+    assert "is ambiguous" in refusal(content, "x")
+    assert "is ambiguous" in refusal(content, "y", "x")
+
+
+def test_columns_may_differ_in_their_decimal_mark(read):
+    assert_array_equal(read('x,y\n"1,50",20.5\n'), [[1.5, 20.5]])
+    assert_array_equal(read('x,y\n"1,5",1.015\n', "y"), [[1.015]])
 
 
 @pytest.mark.parametrize(
@@ -103,13 +115,16 @@ def test_amounts_that_cannot_be_parsed_are_not_dropped_as_text(refusal, cells):
         ("2024-01-02", "2024-01-03"),
         ("01.02.2024", "1.3.24"),
         ("1/2/2024", "12:30"),
-        ("yes", "no", ""),
+        ("M", "F", "F"),
+        ("F", "F"),
+        ("N", "N", "S"),
         ("12 High Street", "3 Mill Road"),
-        ("see notes", "refused", "7"),
+        ("see notes", "moved", "7"),
+        ("pending", "refused"),
     ],
 )
 def test_ids_dates_and_notes_are_text(table, cells):
-    assert table(column(*cells)).text_columns() == ("x",)
+    assert table(column(*cells)).text_columns().keys() == {"x"}
 
 
 def test_column_with_no_values_is_not_text(read):
@@ -128,8 +143,29 @@ def test_unlisted_level_names_its_line(refusal):
     assert "line 4, column 'x': 'c' is not one of the job's levels ('a', 'b')" in message
 
 
-def test_level_that_is_a_missing_marker_is_refused(refusal):
-    assert "also marks a missing" in refusal(column("EU"), Column("x", levels=("EU", "NA")))
+def test_level_may_be_called_na(read, refusal):
+    content = column("EU", "NA", "")
+    assert_array_equal(read(content, Column("x", levels=("EU", "NA"))).ravel(), [0, 1, nan])
+    assert (
+        "Write that as 'NA'".lower() in refusal(content, Column("x", levels=("EU", "na"))).lower()
+    )
+    message = refusal(column("-1"), Column("x", levels=("-1", "1")), missing=("-1",))
+    assert "level '-1' of 'x' also marks a missing" in message
+
+
+def test_levels_may_differ_by_case_alone(read, refusal):
+    genotype = Column("x", levels=("AA", "Aa", "aa"))
+    assert_array_equal(read(column("aa", "AA", "Aa"), genotype).ravel(), [2, 0, 1])
+    assert "could be any of" in refusal(column("aA"), genotype)
+
+
+def test_open_levels_serve_a_filter(read, table):
+    content = column("f", "M", "other", "", "1.0")
+    wanted = Column("x", levels=("m", "1"), open=True)
+    assert_array_equal(read(content, wanted).ravel(), [2, 0, 2, nan, 1])
+    assert_array_equal(read(content, wanted._replace(levels=())).ravel(), [0, 0, 0, nan, 0])
+    assert table(content).levels("x", 9) == ["1", "M", "f", "other"]
+    assert table("x\n1\n\n2\n").place(1).endswith("site.csv, line 4")
 
 
 def test_positive_level_is_one_and_any_other_zero(read):

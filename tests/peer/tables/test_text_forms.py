@@ -95,7 +95,7 @@ def test_form_gives_the_clean_numbers_a_few_cells_at_a_time(read, monkeypatch, f
         (CLEAN + CLEAN, ["line 5", "column 'dose'"]),
         ("id,x\nA,1\nB,2\nTotal:,3\n", ["line 4", "'Total:'", "Delete"]),
         ("id,x\nTotal,3\nA,1\nB,2\n", ["line 2", "'Total'"]),
-        ("x,y\n1,5\n2,6\n3,7\n4,8\n10,26\n", ["line 6", "totals", "10"]),
+        ("x,y\n1,5\n2,6\n3,7\n4,8\n10,26\n", ["line 6", "totals", "sums"]),
         ("id,x\nA,1\nB,2\nTotal of sites,3\n", ["line 4"]),
         ("id,x\nA,1\nSubtotal,1\nB,1\nC,2\nD,5\n", ["line 3", "'Subtotal'"]),
         ('"a,b"\n"1,2"\n', ["only one column", "quotes"]),

@@ -78,7 +78,7 @@ def test_every_column_type_is_read(table, tmp_path, tiny_pieces, kind):
     else:
         opened = table(tmp_path / "site.parquet", missing=("-9",))
     assert opened.names == tuple(FRAME.columns)
-    assert opened.text_columns() == ("id", "day", "arm")
+    assert opened.text_columns() == {"id": "text", "day": "date", "arm": "text"}
     assert_array_equal(np.vstack(list(opened.select(USED).chunks())), EXPECTED)
 
 
@@ -91,11 +91,13 @@ def test_parquet_faults_are_named(read, refusal, tmp_path):
     assert "not a readable Parquet file" in refusal(path.read_bytes()[:-20])
 
 
-def test_missing_extra_is_named(refusal, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
+def test_missing_extra_is_named(refusal, workbook, monkeypatch):
+    path = workbook([["x"], [1]])
+    for library in ("pyarrow", "python_calamine", "pyreadstat"):
+        monkeypatch.setitem(sys.modules, library, None)
     assert "subpert[parquet]" in refusal(b"PAR1\x15")
-    assert "subpert[excel]" in refusal(b"PK\x03\x04")
+    assert "subpert[excel]" in refusal(path)
+    assert "subpert[stats]" in refusal(b"$FL2")
 
 
 def test_sheet_with_a_title_a_margin_and_gaps(read, workbook, tiny_pieces):

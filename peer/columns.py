@@ -1,0 +1,60 @@
+"""Which of a site's columns a job uses, and what the site should know about that choice."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from coordinator_free.errors import InputError
+from coordinator_free.job import Job
+from coordinator_free.rows import Column, Rows, name_key
+from peer.text import listing
+
+if TYPE_CHECKING:  # the readers of tables take a while to import
+    from peer.tables.table import Table
+
+_LEFT_OUT = {
+    "text": "text columns are left out: {}. To use one, give its --levels.",
+    "labelled": "columns with value labels are left out: {}. To use one, give its --levels.",
+    "date": "dates are left out: {}.",
+    "duration": "durations are left out: {}. To use one, store it as a number, such as days.",
+    "index": "the index is left out: {}. To use it, name it in --features.",
+}
+_ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?(id|identifier|mrn|index|key)|(pat|patient|subj|subject|usubj|case|record|study"
+    r"|participant|person|row)[\W_]?(id|no\.?|nr|num|number|#)?|id[\W_].*|[ps]id|seqn|nr)|.*[a-z]I[Dd]"
+)
+#: Fewer whole numbers than this can be all different, and in order, by chance.
+_CONVINCING_ROWS = 8
+
+
+def used_columns(job: Job, table: "Table", tell: Callable[[str], None]) -> list[Column]:
+    text = {} if job.features else table.text_columns()
+    names = job.column_names(table.names, text)
+    used = set(map(name_key, names))
+    for kind, note in _LEFT_OUT.items():
+        left = [repr(name) for name in text if text[name] == kind and name_key(name) not in used]
+        if left:
+            tell(note.format(listing(left)))
+    if not names:
+        raise InputError(f"{table.label} has no numeric column\nCheck its delimiter and header.")
+    return [job.column(name) for name in names]
+
+
+def id_notes(rows: Rows) -> Iterator[str]:
+    """For columns of whole numbers that are named like an id, or that count the rows."""
+    for column, cells in zip(rows.columns, next(rows.chunks()).T, strict=True):
+        is_whole = len(cells) > 0 and (cells == np.floor(cells)).all()
+        if column != Column(column.name) or not is_whole or cells.max() <= 1:
+            continue
+        distinct = len(np.unique(cells))
+        counts_rows = _CONVINCING_ROWS <= len(cells) == distinct == np.ptp(cells) + 1
+        # Long numbers that never repeat, and are bunched or in order, were more likely issued.
+        is_serial = distinct == len(cells) >= _CONVINCING_ROWS and cells.min() >= 10_000
+        is_serial = is_serial and (np.ptp(cells) < cells.min() / 4 or (np.diff(cells) > 0).all())
+        if counts_rows or is_serial or (_ID_NAME.fullmatch(column.name) and distinct > 2):
+            yield (
+                f"{column.name!r} looks like an id, but is used as a number. "
+                "To leave it out, name the columns with --features."
+            )

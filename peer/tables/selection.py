@@ -1,0 +1,150 @@
+"""The used columns of a table, as blocks of numbers."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from coordinator_free.arrays import Matrix, Vector
+from coordinator_free.errors import InputError
+from coordinator_free.rows import Column
+from peer.tables.levels import LevelReader
+from peer.tables.numbers import CellError, NumberReader
+from peer.tables.options import ReadOptions
+from peer.tables.source import Cells, Piece, Source, listed, shown
+from peer.tables.spelling import Missing, is_number, looks_unknown, truth
+from peer.tables.totals import Summaries, summary_label, without_footnotes
+
+#: A selection of up to this many cells (32 MB) is kept after its first reading.
+KEPT_CELLS = 4_000_000
+
+
+class Used(NamedTuple):
+    position: int
+    column: Column
+    missing: Missing
+
+
+class Selection:
+    """The blocks for one set of columns: kept if few, or else read anew each time."""
+
+    def __init__(self, source: Source, used: list[Used], options: ReadOptions) -> None:
+        self._source, self.used, self._skipped = source, used, options.label_rows or 0
+        #: For this site alone. They are there after one whole pass.
+        self.notes: list[str] = []
+        self._kept: list[Matrix] | None = None
+        first, is_whole = source.opening
+        for implies_point in (source.implies_point, False):
+            numbers = [NumberReader(options, entry.missing, implies_point) for entry in used]
+            self._readers = [
+                reader
+                if column == Column(column.name)
+                else LevelReader(column, reader, source.encoding_hint)
+                for (_, column, _), reader in zip(used, numbers, strict=True)
+            ]
+            if is_whole:
+                self._kept = list(self._read(first)) or [np.empty((0, len(used)))]
+            else:
+                self._convert(first[0])
+            # Beside a used column with decimal commas, 1.234 is in doubt whatever the format.
+            if not {".", ","} <= {reader.decimal for reader in numbers}:
+                break
+
+    def blocks(self) -> Iterator[Matrix]:
+        if self._kept is not None:
+            yield from self._kept
+            return
+        kept: list[Matrix] = []
+        cells = 0
+        for block in self._read(self.pieces()):
+            cells += block.size
+            kept = [*kept, block] if cells <= KEPT_CELLS else []
+            yield block
+        self._kept = kept or None
+
+    def pieces(self) -> Iterator[Piece]:
+        pairs = [
+            (entry.position, reader) for entry, reader in zip(self.used, self._readers, strict=True)
+        ]
+        return self._source.pieces(
+            [n for n, _ in pairs], lambda: {n for n, r in pairs if not r.is_plain}
+        )
+
+    def _read(self, pieces: Iterable[Piece]) -> Iterator[Matrix]:
+        source, notes, summaries = self._source, [], Summaries(self._source)
+        numeric = [isinstance(reader, NumberReader) for reader in self._readers]
+        for piece, following in pairwise(chain(pieces, [None])):
+            assert piece is not None
+            if source.hand_made and not following and len(piece.columns) == len(source.header):
+                lines, piece = piece.lines, without_footnotes(piece)
+                if remarks := lines[len(piece.lines) :]:
+                    notes.append(f"the remarks from {source.unit} {remarks[0]} on are skipped.")
+            block = self._convert(piece)
+            if source.hand_made and len(block):
+                summaries.add(
+                    piece, block if all(numeric) else block[:, numeric], following is None
+                )
+            yield block
+        summaries.check()
+        for (position, column, _), reader in zip(self.used, self._readers, strict=True):
+            try:
+                note = reader.note()
+            except CellError as error:
+                raise InputError(f"{source.label}, column {shown(column.name)}: {error}") from None
+            if not note and position in source.value_labels and column == Column(column.name):
+                note = "its codes as numbers, although it has value labels"
+            notes += [f"{shown(column.name)} counts {note}."] if note else []
+        self.notes = notes
+
+    def _convert(self, piece: Piece) -> Matrix:
+        block = np.empty((len(piece.lines), len(self.used)), order="F")
+        for slot, (entry, reader) in enumerate(zip(self.used, self._readers, strict=True)):
+            cells = piece.columns[entry.position]
+            try:
+                block[:, slot] = reader.read(self._labelled(cells, entry))
+                if self._source.roles.get(entry.position) == "category":
+                    _check_category(entry.column, block[:, slot])
+            except CellError as error:
+                raise self._explained(error, piece, cells, entry.column.name) from None
+        return block
+
+    def _labelled(self, cells: Cells, entry: Used) -> Cells:
+        """Labels replace codes if the job's levels are words, or if they say yes, no or unknown."""
+        if not (labels := self._source.value_labels.get(entry.position)):
+            return cells
+        levels = {*(entry.column.levels or ()), entry.column.positive} - {None}
+        answers = {text for text in labels.values() if not looks_unknown(text)}
+        is_binary = set(map(truth, answers)) == {0, 1} and levels <= {"0", "1"}
+        if not is_binary and all(map(is_number, levels)):
+            gaps = (
+                code
+                for code, text in labels.items()
+                if text not in answers or text in entry.missing.given
+            )
+            labels = {code: labels[code] for code in gaps if shown(code).strip("'") not in levels}
+        cells = cells if cells.dtype == object else entry.missing.blanked(cells)
+        return np.array([labels.get(cell, cell) for cell in cells.tolist()], object)
+
+    def _explained(self, error: CellError, piece: Piece, cells: Cells, name: str) -> InputError:
+        source, line, cell = self._source, piece.lines[error.row], cells[error.row]
+        message, label = str(error), source.hand_made and summary_label(str(cell))
+        is_lone_total = label and label.lastindex <= 3 and np.count_nonzero(cells == cell) == 1
+        if is_lone_total or (label and "--levels" not in message):
+            return Summaries(source).refusal(line, cell)
+        has_numbers = any(is_number(column[error.row]) for column in piece.columns.values())
+        if source.hand_made and line in source.opening[0][0].lines[:3] and not has_numbers:
+            message += (
+                "\nIf this row holds labels or units, skip it with --label-rows "
+                f"{self._skipped + error.row + 1}. If it holds the names, give --header-line."
+            )
+        return InputError(f"{source.label}, {source.unit} {line}, column {shown(name)}: {message}")
+
+
+def _check_category(column: Column, values: Vector) -> None:
+    found = np.unique(values[~np.isnan(values)]).tolist()
+    if column == Column(column.name) and not set(found) <= {0, 1}:
+        raise CellError(
+            f"this column is stored as categories ({listed(found, 6)} here), not as a quantity\n"
+            "List the levels of all sites with --levels, or leave it out with --features."
+        )
