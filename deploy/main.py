@@ -72,10 +72,15 @@ def main() -> None:
             signal.signal(stop, signal.default_int_handler)
     sys.stderr = sys.stderr or io.StringIO()
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a name that the locale lacks must not cost a result
-            stream.reconfigure(errors="backslashreplace")
+        if isinstance(stream, io.TextIOWrapper):
+            # Redirected on Windows, it would have the ANSI code page, which lacks most letters.
+            is_ansi = sys.platform == "win32" and not os.environ.get("PYTHONIOENCODING")
+            # Elsewhere too, a name that the locale lacks must not cost a result.
+            stream.reconfigure(encoding="utf-8" if is_ansi else None, errors="backslashreplace")
     try:
-        if status := subpert.main(prog_name="subpert", standalone_mode=False):
+        # click would expand `--missing *` too. Our types of path expand only files.
+        status = subpert.main(prog_name="subpert", standalone_mode=False, windows_expand_args=False)
+        if status:
             sys.exit(status)
         for stream in filter(None, (sys.stdout, sys.stderr)):
             stream.flush()

@@ -1,11 +1,12 @@
 """Warnings about choices that weaken privacy."""
 
 import math
-import os
+import sys
 
 from coordinator_free.analyses.result import Result
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.job import Job
+from peer.files import is_private
 from peer.identity.keys import Key
 from peer.text import listing
 
@@ -43,9 +44,15 @@ def graph_warnings(graph: Graph, site: int | None = None) -> list[str]:
 
 
 def key_warnings(key: Key) -> list[str]:
-    if os.name != "posix" or not key.path.stat().st_mode & 0o077:
+    if is_private(key.path):
         return []
-    return [f"other users of this machine can read {key.path}\nRun chmod 600 on it."]
+    remedy = "Run chmod 600 on it."
+    if sys.platform == "win32":
+        remedy = (
+            "Leave only yourself under its Properties, Security. To set and check that, subpert "
+            "needs an NTFS drive and the package pywin32."
+        )
+    return [f"other users of this machine can read {key.path}\n{remedy}"]
 
 
 def job_warnings(job: Job) -> list[str]:

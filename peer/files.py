@@ -1,14 +1,16 @@
 """Reading our own file formats, and writing files so that nothing is lost."""
 
 import os
+import sys
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import msgpack
 
 from coordinator_free.errors import InputError
+from peer import windows
 
 FORMAT_VERSION = 1
 _LARGEST_DOCUMENT = 64 * 2**20
@@ -102,9 +104,11 @@ def document_bytes(kind: str, comment: str, content: Mapping[str, Any]) -> bytes
 
 def prepare_folder(folder: Path, names: Iterable[str]) -> None:
     """Make sure, before any work is done, that these new files can be written there."""
+    _require_allowed_name(folder)
     with explained_write(folder):
         folder.mkdir(parents=True, exist_ok=True)
         for name in names:
+            _require_allowed_name(folder / name)
             if os.path.lexists(folder / name):
                 raise _exists(folder / name)
         probe = _temporary_beside(folder / "probe")
@@ -122,13 +126,10 @@ def write_file(path: Path, content: bytes, *, secret: bool = False, replace: boo
 @contextmanager
 def new_file(path: Path, *, secret: bool = False, replace: bool = False) -> Iterator[BinaryIO]:
     """A file that appears whole or not at all, and never over another unless `replace`."""
+    _require_allowed_name(path)
     temporary = _temporary_beside(path)
     with explained_write(path):
-        descriptor = os.open(
-            temporary,
-            os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0),
-            0o600 if secret else 0o666,
-        )
+        descriptor = _create(temporary, secret)
         try:
             with os.fdopen(descriptor, "wb") as file:
                 yield file
@@ -151,6 +152,30 @@ def explained_write(path: Path) -> Iterator[None]:
             f"cannot write {path}: {error.strerror or error}\n"
             "Check that the folder exists, is writable and has free space, or choose another --out."
         ) from None
+
+
+def is_private(path: Path) -> bool:
+    """Whether no other user of this machine may read it."""
+    if sys.platform == "win32":
+        with suppress(ImportError):
+            return windows.is_private(path)
+        return False
+    return not path.stat().st_mode & 0o077
+
+
+def _create(path: Path, secret: bool) -> int:
+    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+    if sys.platform == "win32":
+        flags |= os.O_BINARY
+        with suppress(ImportError):  # without pywin32, `is_private` is false, which gives a warning
+            if secret:
+                return windows.create_private(path)
+    return os.open(path, flags, 0o600 if secret else 0o666)
+
+
+def _require_allowed_name(path: Path) -> None:
+    if sys.platform == "win32" and (reason := windows.forbids(path.name)):
+        raise InputError(f"cannot write {path}: {reason}\nChoose another name.")
 
 
 def _publish(temporary: Path, path: Path) -> None:

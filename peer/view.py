@@ -10,7 +10,7 @@ import msgpack
 from coordinator_free.arrays import Vector
 from coordinator_free.errors import InputError
 from coordinator_free.protocols.node import Message
-from peer.files import FORMAT_VERSION, explained_write, read_records
+from peer.files import FORMAT_VERSION, explained_write, read_records, write_file
 from peer.link import wire
 
 SUFFIX = ".view"
@@ -33,8 +33,7 @@ class ViewWriter:
     def __init__(self, path: Path, name: str) -> None:
         self._path = path
         self._name = name
-        with explained_write(path):
-            path.touch(mode=0o600, exist_ok=False)
+        write_file(path, b"", secret=True)
         self._append({"format": "subpert-view", "version": FORMAT_VERSION, "name": name})
 
     def sent(self, receiver: str, message: Message) -> None:

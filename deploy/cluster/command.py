@@ -14,7 +14,14 @@ from deploy.launcher.inputs import Inputs
 from deploy.launcher.request import tapped_edges
 from peer.advice import graph_warnings, job_warnings
 from peer.commands.network import choose_graph
-from peer.commands.options import PATH, gather_options, graph_options, job_options, task_argument
+from peer.commands.options import (
+    PATH,
+    gather_options,
+    graph_options,
+    job_options,
+    paths_argument,
+    task_argument,
+)
 from peer.site import DEFAULT_TIMEOUT
 from peer.terminal import Terminal
 
@@ -23,7 +30,7 @@ _DEFAULT_PEERS = 8
 
 @click.command()
 @task_argument
-@click.argument("files", nargs=-1, type=PATH, metavar="[FILE]...")
+@paths_argument("files", metavar="[FILE]...")
 @click.option("--peers", type=int, metavar="N", help=f"[default: one a file, or {_DEFAULT_PEERS}]")
 @graph_options
 @click.option(

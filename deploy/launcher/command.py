@@ -18,13 +18,14 @@ from peer.commands.options import (
     graph_options,
     job_options,
     json_option,
+    paths_argument,
     task_argument,
 )
 
 
 @click.command()
 @task_argument
-@click.argument("files", nargs=-1, type=PATH, metavar="[FILE]...")
+@paths_argument("files", metavar="[FILE]...")
 @click.option("--peers", type=int, metavar="N", help=f"[default: one a file, or {DEFAULT_PEERS}]")
 @graph_options
 @click.option("--tap", multiple=True, metavar="all|A:B", help="Record this link. Repeatable.")

@@ -4,9 +4,12 @@ from pathlib import Path
 
 import click
 
+from peer import windows
+from peer.advice import key_warnings
 from peer.commands.options import PATH
 from peer.identity.address import Address
-from peer.identity.keys import make_key
+from peer.identity.keys import Key, make_key
+from peer.terminal import Terminal
 
 
 @click.command()
@@ -25,6 +28,10 @@ def keygen(name: str, address: str, out: Path) -> None:
       subpert keygen clinic-a --address clinic-a.lan:7000
     """
     card = make_key(name, Address.parse_advertised(address), out)
+    for warning in key_warnings(Key.read(out / f"{name}.key")):
+        Terminal().warn(warning)
+    if reason := windows.forbids(name):
+        Terminal().warn(f"{reason}\nRename {name}.card before you send it to a Windows machine.")
     click.echo(f"Secret key   {out / f'{name}.key'}  (keep it here)")
     click.echo(f"Public card  {out / f'{name}.card'}  (send it to the others)")
     click.echo(f"Fingerprint  {card.fingerprint}")

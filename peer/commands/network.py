@@ -10,7 +10,7 @@ from coordinator_free.errors import InputError
 from coordinator_free.graphs import topologies
 from coordinator_free.graphs.graph import Graph
 from peer.advice import graph_warnings
-from peer.commands.options import PATH, graph_options
+from peer.commands.options import PATH, graph_options, paths_argument
 from peer.files import prepare_folder, read_text
 from peer.identity.keys import Card
 from peer.identity.roster import Roster, distinct_cards, read_edges
@@ -37,7 +37,7 @@ def choose_graph(
 
 
 @click.command()
-@click.argument("cards", nargs=-1, required=True, type=PATH, metavar="CARD...")
+@paths_argument("cards", required=True, metavar="CARD...")
 @graph_options
 @click.option("--out", type=PATH, default="network.toml", metavar="FILE", show_default=True)
 @click.option("--force", is_flag=True, help="Replace an earlier network file.")

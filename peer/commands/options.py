@@ -1,5 +1,6 @@
 """The flags that several commands share."""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,16 +13,34 @@ from coordinator_free.job import OPTIONS, text_list
 from coordinator_free.options import Option
 from coordinator_free.settings import flag
 from coordinator_free.tasks import TASKS
+from peer import windows
 from peer.job_file import Options
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 _Split = Callable[[str, str], tuple[str, str, str]]
 
 
-def _path(text: str) -> Path:
+def _paths(text: str) -> list[Path]:
     if not text:  # such as an unset shell variable, which would mean this folder
         raise ValueError("the path is empty")
-    return Path(text)
+    return windows.expand(text) if sys.platform == "win32" else [Path(text)]
+
+
+def _path(text: str) -> Path:
+    if len(paths := _paths(text)) > 1:
+        raise ValueError(f"{text} matches {len(paths)} files, and only one can be used")
+    return paths[0]
+
+
+def paths_argument(name: str, **more: Any) -> Callable[[Command], Command]:
+    """Any number of files. On Windows, one word may be a pattern for several."""
+    return click.argument(
+        name,
+        nargs=-1,
+        type=click.types.FuncParamType(_paths),
+        callback=lambda context, parameter, words: tuple(path for word in words for path in word),
+        **more,
+    )
 
 
 # The readers check the rest themselves, and say more than click would.
