@@ -3,10 +3,13 @@
 import csv
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any, Self
 
 from coordinator_free import options as declare
 from coordinator_free.errors import InputError
+from coordinator_free.formulas.derivation import Derivation
+from coordinator_free.formulas.model import parse_formula
 from coordinator_free.options import Option, declared
 from coordinator_free.rows import LARGEST_VALUE, Column, name_key
 from coordinator_free.settings import SETTING_NAMES, Settings, check_options, flag
@@ -22,6 +25,18 @@ class Job:
     features: tuple[str, ...] = Option(
         "names", "A,B", "The columns to use. [default: all numeric ones]"
     ).field(default=())
+    formula: str | None = declare.text(
+        "'Y ~ A * B'", "The model, in place of --target and --features."
+    )
+    where: str | None = declare.text("CONDITION", "Use only these rows, as in 'age > 50'.")
+    by: str | None = declare.text("COLUMN", "Compare the groups of a column, or of a condition.")
+    quantiles: bool = declare.switch("Add medians and quartiles.")
+    time: str | None = declare.name("COLUMN", "How long each row was followed.")
+    event: str | None = declare.name("COLUMN", "1 if follow-up ended in the event, and else 0.")
+    step: float | None = declare.number(
+        "T", "Times are rounded up to multiples of T.", 1 / LARGEST_VALUE, LARGEST_VALUE
+    )
+    strict: bool = declare.switch("Refuse what the guards would otherwise warn of.")
     no_intercept: bool = declare.switch("Fit without an intercept.")
     alpha: float | None = declare.number(
         "A", "LASSO's penalty, scaled as in scikit-learn.", 0, 1e300
@@ -65,6 +80,10 @@ class Job:
         """The task's row in the table."""
         return find_task(self.task)
 
+    @property
+    def is_strict(self) -> bool:
+        return self.strict or self.spec.strict
+
     def __post_init__(self) -> None:
         spec = self.spec
         check_options(self)
@@ -83,7 +102,7 @@ class Job:
         if "alpha" in spec.required and not self.alpha:
             raise InputError(f"{self.task} needs an --alpha above 0\nFor no penalty, use lstsq.")
         for name in spec.required:
-            if getattr(self, name) is None:
+            if getattr(self, name) is None and not (name == "target" and self.formula is not None):
                 option = OPTIONS[name]
                 raise InputError(
                     f"{self.task} needs {flag(name)}\n"
@@ -91,25 +110,72 @@ class Job:
                 )
         if self.positive is not None and self.threshold is not None:
             raise InputError("--positive and --threshold both define the target\nGive only one.")
+        if self.features and not spec.takes_features:
+            raise InputError(f"--features has no meaning for {self.task}\nLeave it out.")
+        if self.formula is not None:
+            self._check_formula(self.formula)
         self._check_names()
 
+    def _check_formula(self, text: str) -> None:
+        formula, predicts = parse_formula(text), "target" in self.spec.options
+        if self.target or self.features:
+            raise InputError(
+                "--formula takes the place of --target and --features\nGive one or the other."
+            )
+        if predicts and not formula.target:
+            raise InputError(f"{self.task} needs a column to predict\nPut it before the ~.")
+        if not predicts and (formula.target or not formula.intercept):
+            raise InputError(
+                f"the formula of {self.task} has no target and no intercept\n"
+                "Write it as '~ age + sex'."
+            )
+        if self.positive is not None and self.outcome is None:
+            raise InputError(
+                "--positive needs a plain column before the ~\n"
+                "Use --threshold, or a condition such as I(grade > 2)."
+            )
+        if not formula.intercept:
+            object.__setattr__(self, "no_intercept", True)
+
+    @cached_property
+    def derivation(self) -> Derivation:
+        return Derivation(self.formula, self.where, self.by, self.column, not self.no_intercept)
+
+    @cached_property
+    def outcome(self) -> str | None:
+        """The column that --positive applies to."""
+        left = parse_formula(self.formula).target if self.formula is not None else None
+        return left.value if left and left.kind == "column" else self.target or self.event
+
+    @property
+    def role_columns(self) -> list[str]:
+        """The columns that options name for a role. They follow the features, in this order."""
+        return [name for name in (self.time, self.event, self.target) if name]
+
+    @property
+    def finds_features(self) -> bool:
+        """Whether it uses every numeric column that has no other role."""
+        return self.spec.takes_features and not self.features and self.formula is None
+
     def _check_names(self) -> None:
-        used = [*self.features, *([self.target] if self.target else [])]
-        _refuse_repeats(used, "among --features and --target")
+        group = self.derivation.group_column
+        used = [*self.features, *self.role_columns, *([group.name] if group else [])]
+        _refuse_repeats(used, "among --features, --target and the job's other columns")
+        used += [column.name for column in self.derivation.columns]
         _refuse_repeats(list(self.levels), "in --levels")
         for column, levels in self.levels.items():
             _refuse_repeats(levels, f"among the levels of {column!r}", key=str)  # AA, Aa and aa
             if len(levels) < 2:
                 raise InputError(f"{column!r} needs at least 2 levels\nList all that any site has.")
-            if self.features and name_key(column) not in map(name_key, used):
+            if not self.finds_features and name_key(column) not in map(name_key, used):
                 raise InputError(
                     f"--levels names {column!r}, which the job does not use\n"
                     "Add it to --features, or leave out its levels."
                 )
-        outcomes = self._levels_of(self.target or "")
+        outcomes = self._levels_of(self.outcome or "")
         if outcomes and name_key(self.positive or "") not in map(name_key, outcomes):
             raise InputError(
-                f"the target {self.target!r} is categorical, so one level must count as 1\n"
+                f"the target {self.outcome!r} is categorical, so one level must count as 1\n"
                 f"Give --positive with one of: {', '.join(outcomes)}."
             )
 
@@ -118,19 +184,18 @@ class Job:
         return by_key.get(name_key(name))
 
     def column_names(self, names: Sequence[str], text: Collection[str]) -> list[str]:
-        """The columns to use from a table with these names, with the target last."""
+        """The columns to use from a table with these names, beside those of the derivation."""
         features = list(self.features)
-        if not features:
+        if self.finds_features:
             known = set(map(name_key, names))
             features = [name for name in names if name not in text or self._levels_of(name)]
             features += [name for name in self.levels if name_key(name) not in known]
-        if self.target is None:
-            return features
-        target = name_key(self.target)
-        return [*(name for name in features if name_key(name) != target), self.target]
+        group = self.derivation.group_column
+        taken = set(map(name_key, [*self.role_columns, *([group.name] if group else [])]))
+        return [*(name for name in features if name_key(name) not in taken), *self.role_columns]
 
     def column(self, name: str) -> Column:
-        if self.target is not None and name_key(name) == name_key(self.target):
+        if self.outcome is not None and name_key(name) == name_key(self.outcome):
             return Column(name, self._levels_of(name), self.positive)
         return Column(name, self._levels_of(name))
 
@@ -143,7 +208,7 @@ class Job:
                 value = {name_key(key): list(map(name_key, value[key])) for key in value}
             if option.kind != "names":
                 terms[flag(name)] = name_key(value) if value and option.kind == "name" else value
-        return terms
+        return terms | self.derivation.terms
 
 
 OPTIONS = declared(Job) | declared(Settings)

@@ -39,6 +39,9 @@ class Rows(Protocol):
     def chunks(self) -> Iterator["Matrix"]:
         """Blocks of rows, with NaN for a missing cell. Callers must not write to them."""
 
+    def place(self, row: int) -> str:
+        """Where a user finds a row, counted from 0 over all chunks. It may be slow."""
+
 
 class ArrayRows(NamedTuple):
     """Rows that are already in memory."""
@@ -48,3 +51,6 @@ class ArrayRows(NamedTuple):
 
     def chunks(self) -> Iterator["Matrix"]:
         yield self.values
+
+    def place(self, row: int) -> str:
+        return f"row {row + 1}"

@@ -24,6 +24,8 @@ class Task:
     required: tuple[str, ...] = ()
     #: Job options that suit its generated data. The user's own take precedence.
     generated_options: Mapping[str, Any] = field(default_factory=dict)
+    #: Whether it takes --features, and without them uses every numeric column.
+    takes_features: bool = True
     #: Whether it takes arrays as well as tables.
     arrays: bool = False
     #: Whether by default its guards refuse instead of warning, and its sums are exact.
@@ -35,7 +37,7 @@ class Task:
         return import_module(self.module)
 
 
-_REGRESSION = ("target", "no_intercept", "levels", "positive", "threshold")
+_REGRESSION = ("target", "formula", "no_intercept", "levels", "positive", "threshold")
 _CROSS_PRODUCTS = (
     "the number of complete rows, the count of each level, and the sums and cross products of "
     "the terms and the target"
@@ -54,7 +56,7 @@ _BUILT_IN = (
         module="coordinator_free.analyses.describe",
         opens="the number of rows, the count of each level, and the counts, sums, sums of squares "
         "and cross products of each pair of columns",
-        options=("levels",),
+        options=("levels", "by", "quantiles"),
     ),
     Task(
         name="lstsq",
@@ -87,6 +89,19 @@ _BUILT_IN = (
         options=_REGRESSION,
         required=("target",),
         generated_options={"target": "y"},
+    ),
+    Task(
+        name="survival",
+        title="Survival curves",
+        module="coordinator_free.analyses.survival",
+        opens="how many rows of each group have the event, and how many leave without it, in each "
+        "interval of time (the sites also see such counts for the intervals that are merged)",
+        options=("time", "event", "step", "by", "levels", "positive", "threshold"),
+        required=("time", "event", "step"),
+        generated_options={"time": "time", "event": "event", "step": 1},
+        takes_features=False,
+        strict=True,
+        exact=True,
     ),
 )
 TASKS = {task.name: task for task in _BUILT_IN}

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from coordinator_free.analyses.group_names import too_many_groups
 from coordinator_free.errors import InputError
 from coordinator_free.job import Job
 from coordinator_free.rows import Column, Rows, name_key
@@ -27,24 +28,40 @@ _ID_NAME = re.compile(
 )
 #: Fewer whole numbers than this can be all different, and in order, by chance.
 _CONVINCING_ROWS = 8
+#: A site may have more values than --by takes, if --where leaves the rest out.
+_MOST_OWN_GROUPS = 1000
 
 
 def used_columns(job: Job, table: "Table", tell: Callable[[str], None]) -> list[Column]:
-    text = {} if job.features else table.text_columns()
+    text = table.text_columns() if job.finds_features else {}
     names = job.column_names(table.names, text)
-    used = set(map(name_key, names))
+    used = set(map(name_key, [*names, *(column.name for column in job.derivation.columns)]))
     for kind, note in _LEFT_OUT.items():
         left = [repr(name) for name in text if text[name] == kind and name_key(name) not in used]
         if left:
             tell(note.format(listing(left)))
-    if not names:
+    if not names and job.finds_features:
         raise InputError(f"{table.label} has no numeric column\nCheck its delimiter and header.")
     return [job.column(name) for name in names]
 
 
-def id_notes(rows: Rows) -> Iterator[str]:
+def derivation_columns(job: Job, table: "Table") -> list[Column]:
+    """What --formula, --where and --by read. Groups that the job does not list are the table's."""
+    columns, group = list(job.derivation.columns), job.derivation.group_column
+    if group and group.levels is None:
+        own = table.levels(group.name, _MOST_OWN_GROUPS)
+        if len(own) > _MOST_OWN_GROUPS:
+            raise InputError(too_many_groups(group.name))
+        columns[-1] = Column(group.name, tuple(own), open=not own)
+    return columns
+
+
+def id_notes(job: Job, rows: Rows) -> Iterator[str]:
     """For columns of whole numbers that are named like an id, or that count the rows."""
-    for column, cells in zip(rows.columns, next(rows.chunks()).T, strict=True):
+    named = rows.columns[: len(rows.columns) - len(job.derivation.columns)]
+    for column, cells in zip(named, next(rows.chunks()).T, strict=False):
+        if column.name in (job.time, job.event):
+            continue
         is_whole = len(cells) > 0 and (cells == np.floor(cells)).all()
         if column != Column(column.name) or not is_whole or cells.max() <= 1:
             continue

@@ -55,7 +55,10 @@ class Options(NamedTuple):
         return cls(shared, sites, given)
 
     def job(self, defaults: Mapping[str, Any] | None = None) -> Job:
-        merged = {**(defaults or {}), **self.shared, **self.flags}
+        given, merged = self.shared | self.flags, dict(defaults or {})
+        if "formula" in given:  # which says for itself what is predicted, and how
+            merged |= {"target": None, "no_intercept": None}
+        merged |= given
         return Job.from_options({name: merged.get(name) for name in OPTION_NAMES})
 
     def reading(self, site: str | None = None) -> ReadOptions:

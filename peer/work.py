@@ -15,7 +15,7 @@ from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.protocols.terms import COLUMNS, SHAPE, TermsDifferError
 from coordinator_free.rows import Column, name_key
-from peer.columns import id_notes, used_columns
+from peer.columns import derivation_columns, id_notes, used_columns
 from peer.events import Events
 from peer.session import Session
 from peer.site import Site
@@ -48,11 +48,12 @@ class Work:
         self._columns: list[Column] = []
         if not isinstance(data, np.ndarray):
             self._columns = used_columns(job, data, self._tell)
-            self._tell(*id_notes(data.select(self._columns)))
-        elif job.features or not job.spec.arrays:
+            self._for_derivation = derivation_columns(job, data)
+            self._tell(*id_notes(job, data.select([*self._columns, *self._for_derivation])))
+        elif job.features or job.where is not None or not job.spec.arrays:
             raise InputError(
                 f"an array has no named columns, which {job.task}"
-                f"{' with --features' if job.features else ''} needs\nGive a table instead."
+                f"{' with --features or --where' * job.spec.arrays} needs\nGive a table instead."
             )
 
     def perform(self, network: Network, check: Callable[[], None] = lambda: None) -> Result:
@@ -82,22 +83,25 @@ class Work:
 
         network.compare(job.terms() | {"input": "a table"})  # before any name leaves the site
         try:
-            names, levels = self._agree_on(network, [column.name for column in self._columns])
+            names, spelled = self._agree_on(network, [column.name for column in self._columns])
         except TermsDifferError:
-            names, levels = self._agree_on(network, self._without_text_elsewhere(network, data))
-        job = replace(job, levels={name: tuple(listed) for name, listed in levels.items()})
-        rows = data.select([job.column(name) for name in names], on_rows)
+            names, spelled = self._agree_on(network, self._without_text_elsewhere(network, data))
+        levels = {name: tuple(listed) for name, listed in spelled["levels"].items()}
+        job = replace(job, **spelled | {"levels": levels})
+        columns = [*map(job.column, names), *self._for_derivation]
+        rows = data.select(columns, on_rows)
         return run_analysis(network, job, rows, tell)
 
     def _agree_on(self, network: Network, names: list[str]) -> Any:
         """All take one site's order and spelling, so that their results are identical."""
-        proposal = [names, dict(self._job.levels)]
+        spelled = {name: getattr(self._job, name) for name in ("formula", "where", "by")}
+        proposal = [names, spelled | {"levels": dict(self._job.levels)}]
         return network.compare({COLUMNS: sorted(map(name_key, names))}, proposal)
 
     def _without_text_elsewhere(self, network: Network, table: "Table") -> list[str]:
         """A column with no values here could be anything, so the other sites settle what it is."""
         own = {name_key(column.name): column for column in self._columns}
-        unused = () if self._job.features else set(map(name_key, table.names)) - set(own)
+        unused = set(map(name_key, table.names)) - set(own) if self._job.finds_features else ()
         for key in sorted(network.union(unused) & set(own)):
             column = own.pop(key)
             if not np.isnan(next(table.select([column]).chunks())).all():

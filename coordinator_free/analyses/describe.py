@@ -13,17 +13,19 @@ from coordinator_free.analyses.blocks import blocks
 from coordinator_free.analyses.description import Description
 from coordinator_free.analyses.display import trusted_digits
 from coordinator_free.analyses.generated import Generated, named_tables
+from coordinator_free.analyses.groups import describe_groups, with_quantiles
 from coordinator_free.analyses.moments import Moments
 from coordinator_free.analyses.public import named, named_counts, split, symmetric, upper
 from coordinator_free.analyses.result import Result
 from coordinator_free.analyses.squares import bounds_on_squares
+from coordinator_free.analyses.table1 import Table1
 from coordinator_free.arrays import EPSILON, Matrix, Vector
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.protocols.purpose import Purpose
 from coordinator_free.rows import Rows
 
-RESULTS = (Description,)
+RESULTS = (Description, Table1)
 pooled_answer = average.pooled_answer
 #: A mean and a standard deviation.
 _TERMS_PER_COLUMN = 2
@@ -44,6 +46,15 @@ def generate(peers: int, rng: np.random.Generator) -> Generated:
 
 
 def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
+    if job.by:
+        return describe_groups(
+            network, job, data, tell, lambda rows: _describe(network, job, rows, lambda _: None)
+        )
+    whole = _describe(network, job, data, tell)
+    return with_quantiles(network, job, [(whole, data)])[0] if job.quantiles else whole
+
+
+def _describe(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Description:
     names = [column.name for column in data.columns]
     numeric = np.array([column.levels is None for column in data.columns])
     levels = {at: column.levels for at, column in enumerate(data.columns) if column.levels}
@@ -150,7 +161,7 @@ def _pool(
 
 def _with_statistics(
     result: Description, names: list[str], pairs: Matrix, pooled: _Pooled
-) -> Result:
+) -> Description:
     """Only elementwise arithmetic on agreed numbers, which gives every machine the same bits."""
     counts = np.diag(pairs)
     varies = (pooled.variation > 100 * pooled.variation_error) & (pairs > 1)

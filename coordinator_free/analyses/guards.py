@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from coordinator_free.arrays import Vector
 from coordinator_free.errors import InputError, JobError
@@ -41,9 +41,13 @@ def require_rows(job: Job, rows: float, terms: int, what: str) -> None:
         )
 
 
+def are_few(job: Job, counts: Vector) -> NDArray[np.bool_]:
+    """Which of these pooled counts single rows out. A count of none gives nobody away."""
+    return (counts > 0) & (counts < job.min_level_count)
+
+
 def require_level_counts(job: Job, names: Sequence[str], counts: Vector) -> None:
-    """Refuse levels with a few rows. A level with none gives nobody away."""
-    rare = (counts > 0) & (counts < job.min_level_count)
+    rare = are_few(job, counts)
     if rare.any():
         raise JobError(
             f"fewer than {job.min_level_count} rows of all sites have "

@@ -105,10 +105,15 @@ class Result:
         """The inverse of `as_json`. Keys that are not fields are ignored."""
         kind = _kind_of(obj) if cls is Result else cls
         names = _field_names(kind) - {"array", "notes"}
-        given = {name: _restored(value) for name, value in obj.items() if name in names}
+        given = {name: kind._restore(name, value) for name, value in obj.items() if name in names}
         if obj.get("leak_bits", 0) is None:
             given["leak_bits"] = math.inf
         return kind(array=array, **given)
+
+    @classmethod
+    def _restore(cls, name: str, value: Any) -> Any:
+        """A field from its JSON."""
+        return _restored(value)
 
     def __repr__(self) -> str:
         return display.as_text(self.sections())

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from coordinator_free.analyses.derived import DerivedRows
 from coordinator_free.analyses.result import Result
+from coordinator_free.analyses.selection import check_selection
 from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError
 from coordinator_free.job import Job
@@ -20,7 +22,8 @@ def run_analysis(
 ) -> Result:
     """Run this site's part of a job that all peers have compared.
 
-    `data` holds the used columns in the agreed order, with the target last. `tell` gives a note to
+    `data` holds the used columns in the agreed order, and then those that the job's
+    derivation reads. `tell` gives a note to
     this site alone.
     """
     module = job.spec.imported()
@@ -30,8 +33,13 @@ def run_analysis(
     elif not data.columns:
         raise InputError("the table has no numeric column\nName the columns with --features.")
     else:
+        warnings: tuple[str, ...] = ()
+        if job.derivation.columns:
+            data = DerivedRows(job.derivation, data)
+            warnings = check_selection(network, job, data, tell)
         rows = data if job.settings.scale is None else _WithinScale(data, network)
         result = module.analyse(network, job, rows, tell)
+        result = replace(result, warnings=(*warnings, *result.warnings))
     return replace(result, optimizer=network.optimizer)
 
 
@@ -50,6 +58,9 @@ class _WithinScale:
                 if column.levels is None and column.positive is None:
                     self._network.declared_bound(size, f"the column {column.name!r}")
             yield chunk
+
+    def place(self, row: int) -> str:
+        return self._rows.place(row)
 
 
 def require_arrays_taken(job: Job) -> None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coordinator_free.analyses.derived import DerivedRows
 from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError
 from coordinator_free.graphs.graph import require_enough_peers
@@ -18,7 +19,7 @@ from coordinator_free.job import Job
 from coordinator_free.rows import Column, name_key
 from deploy import generated
 from deploy.launcher import DEFAULT_PEERS
-from peer.columns import id_notes, used_columns
+from peer.columns import derivation_columns, id_notes, used_columns
 from peer.files import explained_write
 from peer.identity.keys import MAX_NAME_LENGTH
 from peer.job_file import Options
@@ -102,14 +103,7 @@ class Inputs(NamedTuple):
         if is_array:
             _deal_array(self.files[0], paths)
         elif self.files:
-            from peer.tables.opening import open_table
-
-            table = open_table(self.files[0], self.options.reading())
-            columns = used_columns(self.job, table, tell)
-            rows = table.select(columns)
-            _deal_rows(columns, rows.chunks(), paths)
-            for note in (*id_notes(rows), *table.notes()):
-                tell(note)
+            _deal_table(self.job, self.files[0], self.options.reading(), paths, tell)
         else:
             rng = np.random.default_rng(None if seed is None else [seed, 1])
             truth = Truth(*generated.generate(self.job.task, len(paths), rng))
@@ -150,6 +144,38 @@ def _deal_array(source: Path, paths: Sequence[Path]) -> None:
             np.save(path, values)
 
 
+def _deal_table(
+    job: Job, source: Path, reading: ReadOptions, paths: Sequence[Path], tell: Callable[[str], None]
+) -> None:
+    from peer.tables.opening import open_table
+
+    table = open_table(source, reading)
+    readings = [*used_columns(job, table, tell), *derivation_columns(job, table)]
+    rows = table.select(readings)
+    if job.derivation.columns:  # an impossible value is best named by its line in the user's file
+        for _ in DerivedRows(job.derivation, rows).blocks():
+            pass
+    by_name: dict[str, list[Column]] = {}
+    for column in dict.fromkeys(readings):
+        by_name.setdefault(name_key(column.name), []).append(column)
+    columns = list(map(_fullest, by_name.values()))
+    _deal_rows(columns, table.select(columns).chunks(), paths)
+    for note in dict.fromkeys((*id_notes(job, rows), *table.notes())):
+        tell(note)
+
+
+def _fullest(readings: list[Column]) -> Column:
+    """One way to read a column that keeps all that these ways tell apart."""
+    if len(readings) == 1:
+        return readings[0]
+    for column in readings:
+        if not column.open and (column.levels or column.positive is None):
+            return column._replace(positive=None)
+    texts = [column.positive for column in readings if column.positive is not None]
+    texts += [level for column in readings for level in column.levels or ()]
+    return Column(readings[0].name, tuple(dict.fromkeys(texts)), open=True)
+
+
 def _deal_rows(columns: Sequence[Column], chunks: Iterable[Matrix], paths: Sequence[Path]) -> None:
     """Like cards: row 1 to the first peer, row 2 to the second, and round again."""
     for path in paths:
@@ -164,6 +190,11 @@ def _deal_rows(columns: Sequence[Column], chunks: Iterable[Matrix], paths: Seque
 
 def _cells(column: Column, values: list[float]) -> list[str]:
     labels = column.levels
+    if column.open:
+        other = f"not {labels[0] if labels else 'missing'}"
+        while name_key(other) in map(name_key, labels or ()):
+            other = f"not {other}"
+        labels = (*(labels or ()), other)
     if column.positive is not None:
         others = [level for level in labels or () if name_key(level) != name_key(column.positive)]
         labels = (others[0] if others else f"not {column.positive}", column.positive)

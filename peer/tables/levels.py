@@ -29,12 +29,14 @@ class LevelReader:
             )
         meanings = [plain_number(text) if truth(text) is None else truth(text) for text in levels]
         found = sorted(meaning for meaning in meanings if meaning is not None)
-        alone = column.levels is None and found in ([0], [1]) and name_key(levels[0]) != "f"
+        alone = len(levels) == 1 and (column.levels is None or column.open)
+        alone = alone and found in ([0], [1]) and name_key(levels[0]) != "f"
         #: Whether words for true and false apply. F alone or beside M is female, and not false.
         self._is_binary = alone or found == [0, 1]
         self._values = meanings if self._is_binary else list(map(plain_number, levels))
         self._positive = column.positive and self._find(column.positive, None)
         self._seen: set[str] = set()
+        self._spellings: dict[int, str] = {}
         #: The cells that have counted as 0, and those that have counted as 1.
         self._outcomes: tuple[dict[str, None], dict[str, None]] = ({}, {})
 
@@ -74,6 +76,8 @@ class LevelReader:
                 return math.nan
         if (position := self._find(text, value)) is None:
             self._check_unlisted(text, value)
+        elif self._column.open:
+            self._check_spelling(position, " ".join(text.split()))
         if self._column.positive is None:
             return len(self._levels) if position is None else position
         if len(outcome := self._outcomes[position == self._positive]) < 1000:
@@ -89,11 +93,26 @@ class LevelReader:
         value = truth(text) if value is None and self._is_binary else value
         return self._values.index(value) if value is not None and value in self._values else None
 
+    def _check_spelling(self, position: int, text: str) -> None:
+        """Without a list of all levels, AA and Aa may be one value or two."""
+        if self._is_binary or name_key(text) != name_key(self._levels[position]):
+            return
+        if (other := self._spellings.setdefault(position, text)) != text:
+            raise CellError(
+                f"{shown(text)} and {shown(other)} could be one value, or two\n"
+                "List the column's --levels: one spelling if they are the same, and else both."
+            )
+
     def _check_unlisted(self, text: str, value: float | None) -> None:
         if UNDECODED in text:
             raise CellError(f"{shown(text)} has unreadable letters\nGive the file's --encoding.")
         if is_sheet_error(text):
             raise CellError(not_a_number(text))
+        if not self._levels and if_missing(text):
+            raise CellError(
+                f"{shown(text)} would not count as missing\nIf it is a value, list the column's "
+                f"--levels.{if_missing(text)}"
+            )
         if self._column.open or text == f"not {self._column.positive}":
             return
         if self._column.levels is not None:

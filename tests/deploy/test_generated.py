@@ -27,7 +27,7 @@ def test_the_pooled_answer_is_what_the_network_finds(task, options):
     if "features" in options:
         options["features"] = options["features"].lower()
     sites = [pd.DataFrame(matrix, columns=names) for matrix in matrices]
-    assert analyse(sites, task, **options).result == pytest.approx(expected, abs=1e-9)
+    assert (analyse(sites, task, **options).result or {}) == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("peers", [2, 20, 50])

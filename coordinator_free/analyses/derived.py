@@ -1,0 +1,131 @@
+"""A site's rows as --where, --formula and --by leave them, which tasks see as an ordinary table."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coordinator_free.analyses.blocks import blocks
+from coordinator_free.arrays import Matrix, Vector
+from coordinator_free.errors import InputError
+from coordinator_free.formulas.derivation import Derivation
+from coordinator_free.formulas.evaluation import Cells, evaluate, why_impossible
+from coordinator_free.formulas.expressions import Node
+from coordinator_free.formulas.terms import TRUTH_LEVELS, TermColumn
+from coordinator_free.rows import Column, Rows
+
+Mask = NDArray[np.bool_]
+
+
+class Block(NamedTuple):
+    """Some of the table's rows, before any is left out."""
+
+    cells: Cells
+    #: The columns that the job names outright, and the value of each of the formula's factors.
+    named: Matrix
+    factors: list[Vector]
+    #: The condition of --where and the group of --by, which are NaN where a cell is missing.
+    condition: Vector
+    group: Vector
+    #: Rows that pass --where and have a group, and rows that have all that a model needs.
+    kept: Mask
+    complete: Mask
+
+
+class DerivedRows:
+    """Its columns are the formula's terms, the named columns, and then the target or the group.
+
+    `data` has the named columns, and then those of the derivation.
+    """
+
+    def __init__(self, derivation: Derivation, data: Rows) -> None:
+        self.derivation, self._data = derivation, data
+        self.named = data.columns[: len(data.columns) - len(derivation.columns)]
+        model = derivation.model
+        self._terms = model.columns if model else []
+        self._target = [model.target] if model and model.target else []
+        #: The groups' names. Where the job lists none, they are this site's own until `regroup`.
+        self.groups: tuple[str, ...] = TRUTH_LEVELS if derivation.by else ()
+        if derivation.group_column:
+            self.groups = derivation.group_column.levels or data.columns[-1].levels or ()
+        self._group_codes = np.arange(len(self.groups), dtype=float)
+
+    @property
+    def columns(self) -> Sequence[Column]:
+        by = self.derivation.by
+        last = [Column(by.text, self.groups)] if by else [term.column for term in self._target]
+        return [*(term.column for term in self._terms), *self.named, *last]
+
+    def regroup(self, groups: Sequence[str], codes: Vector) -> None:
+        """Use these groups instead. `codes` gives the place among them of each present one."""
+        self.groups, self._group_codes = tuple(groups), codes
+
+    def chunks(self) -> Iterator[Matrix]:
+        for block in self.blocks():
+            factors = [values[block.kept] for values in block.factors]
+            last = [_product(term, factors) for term in self._target]
+            if self.derivation.by:
+                last = [self._group_codes[block.group[block.kept].astype(int)]]
+            terms = [_product(term, factors) for term in self._terms]
+            yield np.column_stack([*terms, block.named[block.kept], *last])
+
+    def place(self, row: int) -> str:
+        start = 0
+        for block in self.blocks():
+            kept = np.flatnonzero(block.kept)
+            if row < len(kept):
+                return self._data.place(start + int(kept[row]))
+            row, start = row - len(kept), start + len(block.kept)
+        raise IndexError(row)
+
+    def blocks(self) -> Iterator[Block]:
+        start = 0
+        for values in blocks(self._data, len(self.columns)):
+            yield self._derive(values, start)
+            start += len(values)
+
+    def _derive(self, values: Matrix, start: int) -> Block:
+        derivation, named = self.derivation, values[:, : len(self.named)]
+        cells = dict(zip(derivation.asked, values.T[len(self.named) :], strict=True))
+
+        def checked(node: Node, found: Vector, used: Mask) -> Vector:
+            """An impossible value matters only in a row that would be used."""
+            impossible = np.isinf(found)
+            if (impossible & used).any():
+                row = int(np.argmax(impossible & used))
+                cause = why_impossible(node, {key: cells[key][row : row + 1] for key in cells})
+                raise InputError(
+                    f"{self._data.place(start + row)}: {cause}\n"
+                    "Leave such rows out with --where. If the value means that nothing was "
+                    "measured, give it with --missing COLUMN=MARK."
+                )
+            return np.where(impossible, np.nan, found)
+
+        condition, group = np.ones((2, len(values)))
+        if derivation.where:
+            condition = checked(derivation.where, evaluate(derivation.where, cells), group == 1)
+        if derivation.group_column:
+            group = values[:, -1]
+        elif derivation.by:
+            group = checked(derivation.by, evaluate(derivation.by, cells), condition == 1)
+        kept = (condition == 1) & ~np.isnan(group)
+
+        factors = derivation.model.factors if derivation.model else []
+        found = [cells[f.column] if f.column else evaluate(f.node, cells) for f in factors]
+        complete: Mask = np.all(~np.isnan([*found, *named.T]), axis=0)
+        found = [
+            own if factor.column else checked(factor.node, own, kept & complete)
+            for factor, own in zip(factors, found, strict=True)
+        ]
+        return Block(cells, named, found, condition, group, kept, complete)
+
+
+def _product(term: TermColumn, factors: list[Vector]) -> Vector:
+    parts = (
+        factors[at] if level is None else (factors[at] == level) + 0 * factors[at]  # keeps NaN
+        for at, level in term.parts
+    )
+    with np.errstate(over="ignore"):  # whoever reads the rows refuses a value that is too large
+        return reduce(np.multiply, parts)

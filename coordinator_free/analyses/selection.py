@@ -1,0 +1,112 @@
+"""The pass that comes before a job with --where, --formula or --by: count the rows, and guard."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from coordinator_free.analyses import guards
+from coordinator_free.analyses.derived import Block, DerivedRows
+from coordinator_free.analyses.group_names import agree_on_groups
+from coordinator_free.analyses.term_guards import TermCounts
+from coordinator_free.arrays import Vector
+from coordinator_free.errors import JobError
+from coordinator_free.job import Job
+from coordinator_free.network import Network
+
+
+def check_selection(
+    network: Network, job: Job, rows: DerivedRows, tell: Callable[[str], None]
+) -> tuple[str, ...]:
+    """Raise or give warnings. An impossible value stops this site before it sends any number."""
+    derivation = rows.derivation
+    terms = TermCounts(derivation.model) if derivation.model else None
+    selection = _Selection(job, rows)
+    for block in rows.blocks():
+        selection.add(block)
+        if terms:
+            terms.add(block)
+    selection.tell(tell)
+    warnings = selection.check(network) if derivation.where or derivation.by else ()
+    if derivation.group_column and derivation.group_column.levels is None:
+        name = derivation.group_column.name
+        rows.regroup(*agree_on_groups(network, job, name, rows.groups, selection.in_groups))
+    if terms:
+        terms.check(network, job)
+    return warnings
+
+
+class _Selection:
+    """This site's private counts of the rows that are kept and left out."""
+
+    def __init__(self, job: Job, rows: DerivedRows) -> None:
+        self._job, self._derivation = job, rows.derivation
+        # A model uses complete rows. Other tasks use each column wherever it has a value.
+        self._names = [] if "formula" in job.spec.options else [c.name for c in rows.named]
+        self._rows = self._kept = self._undecided = self._ungrouped = 0
+        self._usable = np.zeros((2, max(1, len(self._names))))
+        self.in_groups = np.zeros(len(rows.groups))
+        self._unseen = {
+            (column, code)
+            for column in rows.derivation.asked
+            if column.open
+            for code in range(len(column.levels or ()))
+        }
+
+    def add(self, block: Block) -> None:
+        self._rows += len(block.kept)
+        self._kept += int(block.kept.sum())
+        self._undecided += int(np.isnan(block.condition).sum())
+        self._ungrouped += int((np.isnan(block.group) & (block.condition == 1)).sum())
+        usable = ~np.isnan(block.named) if self._names else block.complete[:, None]
+        self._usable += usable[block.kept].sum(axis=0), usable[~block.kept].sum(axis=0)
+        if len(self.in_groups):
+            groups = block.group[block.kept].astype(int)
+            self.in_groups += np.bincount(groups, minlength=len(self.in_groups))
+        self._unseen = {(c, code) for c, code in self._unseen if code not in block.cells[c]}
+
+    def tell(self, tell: Callable[[str], None]) -> None:
+        if self._derivation.where:
+            passed = self._kept + self._ungrouped
+            note = f"--where keeps {passed:,} of this site's {self._rows:,} rows."
+            if self._undecided:
+                note += f" Among those left out, {self._undecided:,} lack a value that it needs."
+            tell(note)
+        if self._ungrouped:
+            tell(f"{self._ungrouped:,} of this site's rows have no group, and are left out.")
+        for name, text in sorted({(c.name, (c.levels or ())[code]) for c, code in self._unseen}):
+            tell(f"{name!r} is never {text!r} at this site. Check how this site spells it.")
+
+    def check(self, network: Network) -> tuple[str, ...]:
+        job = self._job
+        own = np.column_stack(([self._kept, self._rows - self._kept], self._usable))
+        counted = network.count_up_to(own, job.min_level_count, "rows kept and left out")
+        kept, left_out = counted.reshape(own.shape)
+        options = " and ".join(f"--{name}" for name in ("where", "by") if getattr(job, name))
+        if not kept[0]:
+            raise JobError(
+                f"no row at any site is left after {options}\n"
+                "Check the condition, and how the sites spell its values."
+            )
+        few = f"fewer than {job.min_level_count} rows of all sites"
+        if which := self._few(kept):
+            raise JobError(
+                f"{few}{which[0]} are left after {options}, so the result could give them away\n"
+                "Keep more rows. If all sites accept the risk, lower --min-level-count."
+            )
+        if not (which := self._few(left_out)):
+            return ()
+        risk = (
+            f"{few}{which[0]} are left out by {options}, so this result and one over all rows "
+            "would together give them away"
+        )
+        if job.is_strict:
+            raise JobError(
+                f"{risk}\nLeave out more rows or none. If all sites accept the risk, lower "
+                "--min-level-count."
+            )
+        return (f"F{risk[1:]}. Do not run both. --strict refuses such a job.",)
+
+    def _few(self, counts: Vector) -> list[str]:
+        """What to say of each count that is too small."""
+        kinds = [f" with a value of {name!r}" for name in self._names] or [" that are complete"]
+        return guards.chosen(["", *kinds], guards.are_few(self._job, counts))

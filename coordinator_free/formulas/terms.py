@@ -1,0 +1,92 @@
+"""The columns of a model, as a formula and the job's levels define them."""
+
+import math
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
+
+from coordinator_free.errors import InputError
+from coordinator_free.formulas.expressions import Node
+from coordinator_free.formulas.model import MAX_TERMS, Formula, codings
+from coordinator_free.rows import Column
+
+TRUTH_LEVELS = ("false", "true")
+
+
+class Factor(NamedTuple):
+    node: Node
+    #: The table's column, if the factor is nothing more.
+    column: Column | None
+    #: None for a number.
+    levels: tuple[str, ...] | None
+
+    def level_name(self, level: int) -> str:
+        return f"{self.node.text}={(self.levels or ('0', '1'))[level]}"
+
+
+class TermColumn(NamedTuple):
+    """A product of factors. Each counts as its value, or as 1 where it has the given level."""
+
+    column: Column
+    parts: tuple[tuple[int, int | None], ...]
+
+
+class Model:
+    """`factors` are known by their positions."""
+
+    def __init__(self, formula: Formula, column: Callable[[str], Column], intercept: bool) -> None:
+        nodes = formula.factors()
+        self.factors = [_factor(node, column) for node in nodes]
+        self._positions = {node.key(): position for position, node in enumerate(nodes)}
+        #: The factors of each of the formula's terms.
+        self.terms = [[self._position(node) for node in term] for term in formula.terms]
+        self.columns: list[TermColumn] = []
+        for term, coding in codings(formula.terms, self._is_categorical, intercept):
+            self._add([self._position(node) for node in term], coding, intercept)
+        self.target: TermColumn | None = None
+        if formula.target:
+            position = self._position(formula.target)
+            self.target = self._whole(position)
+            self.terms.append([position])
+
+    def _position(self, node: Node) -> int:
+        return self._positions[node.key()]
+
+    def _is_categorical(self, node: Node) -> bool:
+        return self.factors[self._position(node)].levels is not None
+
+    def _whole(self, position: int) -> TermColumn:
+        factor = self.factors[position]
+        column = factor.column or Column("")
+        return TermColumn(column._replace(name=factor.node.text), ((position, None),))
+
+    def _add(self, positions: list[int], coding: dict[str, bool], intercept: bool) -> None:
+        factors = [self.factors[position] for position in positions]
+        if len(factors) == 1 and intercept and (factors[0].column or factors[0].levels is None):
+            self.columns.append(self._whole(positions[0]))  # as --features would give it
+            return
+        choices = [_choices(factor, coding.get(factor.node.key())) for factor in factors]
+        if len(self.columns) + math.prod(map(len, choices)) > MAX_TERMS:
+            raise InputError(
+                f"--formula has more than {MAX_TERMS:,} terms, with one for each level\n"
+                "Use fewer interactions or levels."
+            )
+        for backwards in product(*reversed(choices)):  # the first factor changes fastest
+            names, levels = zip(*reversed(backwards), strict=True)
+            parts = tuple(zip(positions, levels, strict=True))
+            self.columns.append(TermColumn(Column(":".join(names)), parts))
+
+
+def _factor(node: Node, column: Callable[[str], Column]) -> Factor:
+    if node.kind == "column":
+        return Factor(node, column(node.value), column(node.value).levels)
+    return Factor(node, None, TRUTH_LEVELS if node.is_condition else None)
+
+
+def _choices(factor: Factor, keeps_baseline: bool | None) -> list[tuple[str, int | None]]:
+    if factor.levels is None:
+        return [(factor.node.text, None)]
+    if factor.node.is_condition and not keeps_baseline:
+        return [(factor.node.text, 1)]
+    levels = range(0 if keeps_baseline else 1, len(factor.levels))
+    return [(factor.level_name(level), level) for level in levels]
