@@ -19,6 +19,7 @@ _MODULES = {
     "network": "peer.commands.network",
     "peer": "peer.commands.peer",
     "check": "peer.commands.check",
+    "relay": "deploy.relay.command",
     "tap": "deploy.tap.command",
     "audit": "deploy.audit.command",
     "compose": "deploy.cluster.command",

@@ -40,7 +40,9 @@ class Transport(Wires, Protocol):
 
     def wait_on(self, neighbour: int, receiver: Receiver, now: float) -> None: ...
 
-    def trouble_with(self, neighbour: int) -> str | None: ...
+    @property
+    def relayed(self) -> set[int]:
+        """The neighbours whose link has gone through a relay."""
 
 
 class Session:
@@ -81,6 +83,10 @@ class Session:
     @property
     def bytes_sent(self) -> int:
         return self._board.bytes_sent
+
+    @property
+    def relayed(self) -> tuple[str, ...]:
+        return tuple(self._names[j] for j in sorted(self._transport.relayed))
 
     def __enter__(self) -> Self:
         try:

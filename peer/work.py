@@ -123,4 +123,5 @@ def run_peer(site: Site, job: Job, data: Data, events: Events) -> Result:
         leak_bits=session.network.leak_bits,
         messages=session.messages_sent,
         bytes=session.bytes_sent,
+        relayed=session.relayed,
     )

@@ -27,6 +27,7 @@ from peer.identity.address import Address
 from peer.identity.keys import Key
 from peer.identity.roster import Roster
 from peer.job_file import Options
+from peer.link.proxy import Proxy
 from peer.site import DEFAULT_MAX_WAIT, DEFAULT_TIMEOUT, Site
 from peer.tables.arrays import check_array
 from peer.tables.opening import frame_table
@@ -74,6 +75,11 @@ class Session:
     def leak_bits(self) -> float:
         """The weakest privacy level of any call so far, in bits a value."""
         return self._network.leak_bits
+
+    @property
+    def relayed(self) -> tuple[str, ...]:
+        """The neighbours whose links to this peer have gone through a relay."""
+        return self._linked.relayed if self._linked else ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -181,7 +187,12 @@ class Session:
             now - then for now, then in zip(self._traffic(), before, strict=True)
         )
         result = replace(
-            result, rounds=rounds, messages=messages, bytes=sent, leak_bits=self._network.leak_bits
+            result,
+            rounds=rounds,
+            messages=messages,
+            bytes=sent,
+            relayed=self.relayed,
+            leak_bits=self._network.leak_bits,
         )
         node = self._network.node
         return annotated(result, graph_warnings(node.graph, node.index) + job_warnings(job), notes)
@@ -228,6 +239,7 @@ def connect(
     listen: str | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     max_wait: float = DEFAULT_MAX_WAIT,
+    proxy: str | None = None,
     **settings: Any,
 ) -> Iterator[Session]:
     """Join a network as one peer, for as many calls as the `with` block makes.
@@ -235,7 +247,7 @@ def connect(
     `settings` are the job options that say how to solve, such as `optimizer` and `leak_bits`.
     """
     with open_session(
-        _site(network, key, listen, timeout, max_wait), settings_of(settings)
+        _site(network, key, listen, timeout, max_wait, proxy), settings_of(settings)
     ) as session:
         yield session
 
@@ -249,10 +261,11 @@ def join(
     listen: str | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     max_wait: float = DEFAULT_MAX_WAIT,
+    proxy: str | None = None,
     **options: Any,
 ) -> Result:
     """Take part in one job, as `subpert peer` does. The other sites may use either."""
-    site = _site(network, key, listen, timeout, max_wait)
+    site = _site(network, key, listen, timeout, max_wait, proxy)
     gathered, notes = gather(task, options), Notes()
     gathered.require_known_sites(site.roster.graph.names)
     job, name = gathered.job(), site.card.name
@@ -305,7 +318,12 @@ def annotated(result: Result, warnings: list[str], notes: Notes) -> Result:
 
 
 def _site(
-    network: FilePath, key: FilePath, listen: str | None, timeout: float, max_wait: float
+    network: FilePath,
+    key: FilePath,
+    listen: str | None,
+    timeout: float,
+    max_wait: float,
+    proxy: str | None,
 ) -> Site:
     return Site(
         roster=Roster.read(Path(network)),
@@ -313,4 +331,5 @@ def _site(
         listen=Address.parse(listen) if listen else None,
         timeout=timeout,
         max_wait=max_wait,
+        proxy=None if proxy is None else Proxy.parse(proxy),
     )

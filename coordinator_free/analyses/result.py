@@ -45,6 +45,8 @@ class Result:
     rounds: int = 0
     messages: int = 0
     bytes: int = 0
+    #: The neighbours whose links to this site went through a relay.
+    relayed: tuple[str, ...] = ()
     #: The privacy level in bits a number. Infinite if there was no noise.
     leak_bits: float = 0.0
 

@@ -52,7 +52,8 @@ class LocalPeers:
         self.roster = Roster(tuple(cards), graph)
         #: Each peer's arguments to `Site`.
         self._choices: list[dict[str, Any]] = [
-            {"roster": self.roster, "timeout": timeout, "via": {}} for _ in cards
+            {"roster": self.roster, "timeout": timeout, "via": {}, "dial_back": False}
+            for _ in cards
         ]
 
     def tap(self, edges: Sequence[Edge], folder: Path) -> None:

@@ -35,6 +35,9 @@ class CaptureWriter:
     def add(self, connection: int, from_dialler: bool, data: bytes) -> None:
         self._write(Segment(connection, from_dialler, time.monotonic() - self._started, data))
 
+    def close(self) -> None:
+        self._file.close()
+
     def _write(self, record: object) -> None:
         with explained_write(self._path):
             self._file.write(msgpack.packb(record))

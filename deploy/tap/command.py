@@ -25,13 +25,13 @@ from peer.link import listening
 def tap(listen: str, forward: str, out: Path, once: bool, timeout: float) -> None:
     """Sit on one link, as an eavesdropper would, and record it.
 
-    Of a link's two peers, the one whose name sorts first dials. Send it here with
-    `subpert peer --via OTHER=HOST:PORT`. Stop with Ctrl-C, put the network file into DIR, and run
-    `subpert audit DIR`.
+    Of a link's two peers, the dialler is one with no address, or else the one whose name sorts
+    first. Send it here with `subpert peer --via OTHER=HOST:PORT`. Stop with Ctrl-C, put the network
+    file into DIR, and run `subpert audit DIR`.
 
     \b
     Example:
-      subpert tap --listen 0.0.0.0:7100 --forward clinic-b.lan:7000 --out tapped
+      subpert tap --listen 0.0.0.0:7710 --forward clinic-b.lan:7700 --out tapped
     """
     from deploy.tap.relay import Relay, run_relays
 

@@ -8,11 +8,12 @@ import click
 from coordinator_free.errors import NetworkError
 from coordinator_free.graphs.weak_points import find_weak_points
 from peer.advice import graph_warnings, key_warnings
-from peer.commands.options import PATH, listen_option
+from peer.commands.options import PATH, listen_option, proxy_option
 from peer.identity.address import Address
-from peer.identity.keys import Key
+from peer.identity.keys import Card, Key
 from peer.identity.roster import Roster
-from peer.link.probe import NO_ANSWER, Probe
+from peer.link.probe import NO_ANSWER, Finding, Probe
+from peer.link.proxy import Proxy
 from peer.site import Site
 from peer.terminal import Terminal
 from peer.text import aligned, listing
@@ -22,10 +23,13 @@ from peer.text import aligned, listing
 @click.argument("network", type=PATH)
 @click.option("--key", type=PATH, metavar="FILE", help="Also ask each neighbour to prove its key.")
 @listen_option
+@proxy_option
 @click.option(
     "--timeout", default=20.0, metavar="SECONDS", help="Wait for neighbours. [default: 20]"
 )
-def check(network: Path, key: Path | None, listen: str | None, timeout: float) -> None:
+def check(
+    network: Path, key: Path | None, listen: str | None, proxy: str | None, timeout: float
+) -> None:
     """Show how well a network protects each site, before any data moves.
 
     With --key, also call each neighbour. It answers if it is running `subpert peer`, or this same
@@ -37,7 +41,12 @@ def check(network: Path, key: Path | None, listen: str | None, timeout: float) -
     """
     roster = Roster.read(network)
     bind = Address.parse(listen) if listen else None
-    site = key and Site(roster=roster, key=Key.read(key), listen=bind, timeout=timeout)
+    through = None if proxy is None else Proxy.parse(proxy)
+    site = key and Site(
+        roster=roster, key=Key.read(key), listen=bind, proxy=through, timeout=timeout
+    )
+    for edge in roster.graph.edges:
+        roster.require_route(*edge)
     _describe(roster)
     for warning in graph_warnings(roster.graph) + (key_warnings(site.key) if site else []):
         Terminal().warn(warning)
@@ -52,9 +61,11 @@ def _describe(roster: Roster) -> None:
     for card, neighbours in zip(roster.cards, graph.neighbours, strict=True):
         # One honest neighbour's mask is enough to hide a site, so it takes them all.
         colluders = f"{len(neighbours)}: {listing([names[j] for j in neighbours], 5)}"
-        rows.append([card.name, str(card.address), card.fingerprint, colluders])
+        rows.append([card.name, card.place, card.fingerprint, colluders])
     click.echo(aligned(rows))
     click.echo(f"\n{graph.size} peers, {len(graph.edges)} links.")
+    if roster.relay:
+        click.echo(f"Sites that cannot reach each other meet at the relay, {roster.relay}.")
     cut_peers = listing([names[i] for i in weak.cut_peers], graph.size)
     bridges = listing([f"{names[i]}:{names[j]}" for i, j in weak.bridges], graph.size)
     click.echo(f"Peers that alone cut the graph: {cut_peers or 'none'}.")
@@ -75,15 +86,29 @@ def _call_neighbours(site: Site) -> None:
             cause = str(error).partition("\n")[0]
             terminal.warn(f"{cause}\nThat is as it should be if this site's peer is running.")
             listener = None
-        findings = Probe(site, listener).run(terminal.waiting)
+        sockets = stack.enter_context(site.transport_on(listener, calls_all=True))
+        can_be_called = bool(listener or site.roster.relay)
+        findings = Probe(site, sockets, can_be_called).run(terminal.waiting)
     click.echo()
-    for card, trouble in findings.items():
-        outcome = (trouble or "answers with the right key").partition("\n")[0]
-        click.echo(f"{card.name} at {card.address}: {outcome}")
-    if troubles := [trouble for trouble in findings.values() if trouble not in (None, NO_ANSWER)]:
-        raise NetworkError(troubles[0])
-    if silent := [card.name for card, trouble in findings.items() if trouble]:
+    for card, finding in findings.items():
+        where = f" at {card.address}" if card.address else ""
+        click.echo(f"{card.name}{where}: {_outcome(card, finding)}")
+    troubles = {card.name: found.trouble for card, found in findings.items() if found.trouble}
+    if explained := [trouble for trouble in troubles.values() if trouble != NO_ANSWER]:
+        raise NetworkError(explained[0])
+    if troubles:
         raise NetworkError(
-            f"no answer from {listing(silent)} within {site.timeout:g} s\nEach must be running "
-            "`subpert check --key` or `subpert peer` now, with its port open to this site."
+            f"no answer from {listing(list(troubles))} within {site.timeout:g} s\nEach must be "
+            "running `subpert check --key` or `subpert peer` now, and one end of each link needs "
+            "an open port unless the network has a relay."
         )
+
+
+def _outcome(card: Card, finding: Finding) -> str:
+    if finding.trouble:
+        return finding.trouble.partition("\n")[0]
+    if finding.is_relayed:
+        return "answers with the right key, through the relay"
+    if finding.only_calls and card.address:
+        return "cannot be reached there, but calls this site with the right key, which is enough"
+    return "answers with the right key"

@@ -15,19 +15,21 @@ from peer.terminal import Terminal
 @click.command()
 @click.argument("name")
 @click.option(
-    "--address", required=True, metavar="HOST:PORT", help="Where the other sites reach this one."
+    "--address",
+    metavar="HOST:PORT",
+    help="Where the other sites reach this one. Without it, the site only dials out.",
 )
 @click.option("--out", type=PATH, default=".", metavar="DIR", help="[default: this folder]")
-def keygen(name: str, address: str, out: Path) -> None:
+def keygen(name: str, address: str | None, out: Path) -> None:
     """Make this site's secret key and public card.
 
     NAME.key stays at this site. NAME.card goes to whoever makes the network file.
 
     \b
     Example:
-      subpert keygen clinic-a --address clinic-a.lan:7000
+      subpert keygen clinic-a --address clinic-a.lan:7700
     """
-    card = make_key(name, Address.parse_advertised(address), out)
+    card = make_key(name, None if address is None else Address.parse_advertised(address), out)
     for warning in key_warnings(Key.read(out / f"{name}.key")):
         Terminal().warn(warning)
     if reason := windows.forbids(name):
@@ -35,3 +37,5 @@ def keygen(name: str, address: str, out: Path) -> None:
     click.echo(f"Secret key   {out / f'{name}.key'}  (keep it here)")
     click.echo(f"Public card  {out / f'{name}.card'}  (send it to the others)")
     click.echo(f"Fingerprint  {card.fingerprint}")
+    if not card.address:
+        click.echo("With no --address, this site only dials out, and needs no open port.")

@@ -12,6 +12,7 @@ from coordinator_free.graphs.graph import Graph
 from peer.advice import graph_warnings
 from peer.commands.options import PATH, graph_options, paths_argument
 from peer.files import prepare_folder, read_text
+from peer.identity.address import Address
 from peer.identity.keys import Card
 from peer.identity.roster import Roster, distinct_cards, read_edges
 from peer.terminal import Terminal
@@ -39,6 +40,9 @@ def choose_graph(
 @click.command()
 @paths_argument("cards", required=True, metavar="CARD...")
 @graph_options
+@click.option(
+    "--relay", metavar="HOST:PORT", help="Where `subpert relay` joins sites that cannot meet."
+)
 @click.option("--out", type=PATH, default="network.toml", metavar="FILE", show_default=True)
 @click.option("--force", is_flag=True, help="Replace an earlier network file.")
 def network(
@@ -46,6 +50,7 @@ def network(
     topology: str | None,
     edges: Path | None,
     seed: int | None,
+    relay: str | None,
     out: Path,
     force: bool,
 ) -> None:
@@ -60,21 +65,27 @@ def network(
     members = distinct_cards(map(Card.read, cards))
     default = "complete" if len(members) <= _COMPLETE_UP_TO else "geometric"
     graph = choose_graph([card.name for card in members], topology, edges, seed, default)
+    roster = Roster(members, graph, None if relay is None else Address.parse_advertised(relay))
+    for edge in graph.edges:
+        roster.require_route(*edge)
     if out.exists() and not force:
         raise InputError(f"{out} already exists\nGive --force to replace it, or another --out.")
     if out.exists() and '"subpert-network"' not in read_text(out, "network file"):
         raise InputError(f"{out} is no network file, so --force leaves it\nChoose another --out.")
     prepare_folder(out.parent, [])
-    Roster(members, graph).write(out, replace=force)
+    roster.write(out, replace=force)
 
     warnings = graph_warnings(graph)
-    local = [card.name for card in members if card.address.is_loopback]
-    if 0 < len(local) < len(members):
+    places = [(card.name, card.address) for card in members] + [("the relay", roster.relay)]
+    local = [name for name, address in places if address and address.is_loopback]
+    if local and any(address and not address.is_loopback for _, address in places):
         warnings.append(
             f"{local[0]} has a loopback address, which no other machine can reach\n"
             "Unless all sites share one machine, correct its address in the network file."
         )
     for warning in warnings:
         Terminal().warn(warning)
-    click.echo(aligned([[card.name, str(card.address), card.fingerprint] for card in members]))
+    click.echo(aligned([[card.name, card.place, card.fingerprint] for card in members]))
+    if roster.relay:
+        click.echo(f"Sites that cannot reach each other meet at the relay, {roster.relay}.")
     click.echo(f"Wrote {out}: {graph.size} peers, {len(graph.edges)} links. Send it to every site.")

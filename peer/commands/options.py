@@ -51,6 +51,9 @@ json_option = click.option("--json", "wants_json", is_flag=True, help="Print one
 listen_option = click.option(
     "--listen", metavar="HOST:PORT", help="Bind here. [default: the card's port, all interfaces]"
 )
+proxy_option = click.option(
+    "--proxy", metavar="URL", help="Dial through this HTTP proxy: http://[NAME:PASSWORD@]HOST:PORT."
+)
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:

@@ -20,4 +20,6 @@ def show_result(result: Result, document: dict[str, Any], wants_json: bool, who:
     click.echo(f"{result}\n")
     if "array" in document:
         terminal.tell("give --out DIR to keep the array")
+    if result.relayed:
+        click.echo(f"Links that went through the relay: {', '.join(result.relayed)}.")
     click.echo(closing_line(result, who))

@@ -12,6 +12,7 @@ from peer.commands.options import (
     job_options,
     json_option,
     listen_option,
+    proxy_option,
     split_pairs,
     task_argument,
 )
@@ -20,6 +21,7 @@ from peer.files import TakenError, prepare_folder
 from peer.identity.address import Address
 from peer.identity.keys import Key
 from peer.identity.roster import Roster
+from peer.link.proxy import Proxy
 from peer.report.page import Record, keep_report
 from peer.results import (
     RESULT_FILES,
@@ -40,8 +42,9 @@ from peer.work import open_data, run_peer
 @click.option("--out", type=PATH, metavar="DIR", help="Keep the result and a report here.")
 @json_option
 @listen_option
+@proxy_option
 @click.option(
-    "--via", multiple=True, metavar="NAME=HOST:PORT", help="Reach a neighbour through a relay."
+    "--via", multiple=True, metavar="NAME=HOST:PORT", help="Reach a neighbour through a tap."
 )
 @click.option(
     "--timeout",
@@ -64,6 +67,7 @@ def peer(
     out: Path | None,
     wants_json: bool,
     listen: str | None,
+    proxy: str | None,
     via: tuple[str, ...],
     timeout: float,
     max_wait: float,
@@ -80,12 +84,13 @@ def peer(
     """
     options = gather_options(task, flags)
     job = options.job()
-    relays = split_pairs("--via", "NAME=HOST:PORT", via, str.rpartition)
+    taps = split_pairs("--via", "NAME=HOST:PORT", via, str.rpartition)
     site = Site(
         roster=Roster.read(network),
         key=Key.read(key),
         listen=Address.parse(listen) if listen else None,
-        via={name: Address.parse_advertised(address) for name, address in relays.items()},
+        via={name: Address.parse_advertised(address) for name, address in taps.items()},
+        proxy=None if proxy is None else Proxy.parse(proxy),
         timeout=timeout,
         max_wait=max_wait,
     )

@@ -20,7 +20,7 @@ class Address(NamedTuple):
         if not address or not 0 < address.port < 65536 or not address._has_valid_host():
             raise InputError(
                 f"{text!r} is not an address\nWrite HOST:PORT with a port from 1 to 65535, such "
-                "as clinic-a.lan:7000, 192.0.2.5:7000 or [2001:db8::5]:7000."
+                "as clinic-a.lan:7700, 192.0.2.5:7700 or [2001:db8::5]:7700."
             )
         return address
 

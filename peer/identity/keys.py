@@ -8,6 +8,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
 from coordinator_free.errors import InputError
 from peer.files import document_bytes, prepare_folder, read_document, text_field, write_file
 from peer.identity.address import Address
@@ -54,9 +56,21 @@ def _der(pem: str, path: Path) -> bytes:
     return der
 
 
+def read_address(entry: object, key: str, path: Path) -> Address | None:
+    """From a table of a file, which may leave it out."""
+    if isinstance(entry, dict) and key not in entry:
+        return None
+    text = text_field(entry, key, path)
+    try:
+        return Address.parse_advertised(text)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
 class Card(NamedTuple):
     name: str
-    address: Address
+    #: None for a site that takes no incoming connection.
+    address: Address | None
     #: DER bytes. A peer is known by exactly this certificate, and by nothing else.
     certificate: bytes
 
@@ -64,25 +78,39 @@ class Card(NamedTuple):
     def fingerprint(self) -> str:
         return fingerprint(self.certificate)
 
+    @property
+    def place(self) -> str:
+        """The address, for people."""
+        return str(self.address or "(dials out)")
+
+    def has_signed(self, message: bytes, signature: bytes) -> bool:
+        from cryptography import exceptions, x509
+
+        try:
+            key = x509.load_der_x509_certificate(self.certificate).public_key()
+            if not isinstance(key, Ed25519PublicKey):
+                return False
+            key.verify(signature, message)
+        except (ValueError, exceptions.InvalidSignature, exceptions.UnsupportedAlgorithm):
+            return False
+        return True
+
     @classmethod
     def read(cls, path: Path) -> Self:
         return cls.from_entry(read_document(path, "card"), path)
 
     @classmethod
     def from_entry(cls, entry: object, path: Path) -> Self:
-        name, address = text_field(entry, "name", path), text_field(entry, "address", path)
+        name, address = text_field(entry, "name", path), read_address(entry, "address", path)
         certificate = _der(text_field(entry, "certificate", path), path)
         try:
-            return cls(check_name(name), Address.parse_advertised(address), certificate)
+            return cls(check_name(name), address, certificate)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
     def entry(self) -> dict[str, str]:
-        return {
-            "name": self.name,
-            "address": str(self.address),
-            "certificate": _pem(self.certificate),
-        }
+        address = {"address": str(self.address)} if self.address else {}
+        return {"name": self.name, **address, "certificate": _pem(self.certificate)}
 
 
 class Key(NamedTuple):
@@ -98,8 +126,27 @@ class Key(NamedTuple):
         certificate = _der(text_field(document, "certificate", path), path)
         return cls(path, text_field(document, "name", path), certificate)
 
+    def sign(self, message: bytes) -> bytes:
+        """Begin the message with words of its own, so that it can serve no other purpose."""
+        from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-def make_key(name: str, address: Address, folder: Path) -> Card:
+        text = text_field(read_document(self.path, "key"), "private_key", self.path)
+        try:
+            secret = load_pem_private_key(text.encode(), None)
+        except (ValueError, TypeError):
+            secret = None
+        if not isinstance(secret, Ed25519PrivateKey):
+            raise self.unusable()
+        return secret.sign(message)
+
+    def unusable(self) -> InputError:
+        return InputError(
+            f"cannot use the secret key in {self.path}\n"
+            "Restore the file exactly as `subpert keygen` wrote it, or make a new key."
+        )
+
+
+def make_key(name: str, address: Address | None, folder: Path) -> Card:
     """Write NAME.key and NAME.card into the folder."""
     prepare_folder(folder, [f"{check_name(name)}.key", f"{name}.card"])
     certificate, key_file = new_identity(name)
@@ -114,7 +161,6 @@ def new_identity(name: str) -> tuple[bytes, bytes]:
     """A certificate, and the content of its key file."""
     from cryptography import x509
     from cryptography.hazmat.primitives import serialization
-    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
     secret = Ed25519PrivateKey.from_private_bytes(os.urandom(32))
     # OpenSSL finds a pinned certificate by its subject, so no two may share one.

@@ -16,7 +16,8 @@ from coordinator_free.errors import InputError
 from coordinator_free.graphs import topologies
 from coordinator_free.graphs.graph import Graph
 from peer.files import document_bytes, read_document, read_text, write_file
-from peer.identity.keys import Card, Key, fingerprint
+from peer.identity.address import Address
+from peer.identity.keys import Card, Key, fingerprint, read_address
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,11 +26,15 @@ class Roster:
 
     cards: tuple[Card, ...]
     graph: Graph
+    #: Where two neighbours meet if neither can reach the other.
+    relay: Address | None = None
 
     @classmethod
-    def of(cls, cards: Iterable[Card], pairs: Iterable[Sequence[str]]) -> Self:
+    def of(
+        cls, cards: Iterable[Card], pairs: Iterable[Sequence[str]], relay: Address | None = None
+    ) -> Self:
         ordered = distinct_cards(cards)
-        return cls(ordered, topologies.listed([card.name for card in ordered], pairs))
+        return cls(ordered, topologies.listed([card.name for card in ordered], pairs), relay)
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -41,8 +46,9 @@ class Roster:
             if not isinstance(edge, list) or list(map(type, edge)) != [str, str]:
                 raise InputError(f'{path} has the edge {edge!r}\nWrite each as ["one", "other"].')
         cards = [Card.from_entry(entry, path) for entry in entries]
+        relay = read_address(document, "relay", path)
         try:
-            return cls.of(cards, edges)
+            return cls.of(cards, edges, relay)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -55,7 +61,8 @@ class Roster:
         text += tomli_w.dumps(
             {"peers": [card.entry() for card in self.cards]}, multiline_strings=True
         )
-        header = document_bytes("network", "Public. Every site uses this same file.", {})
+        relay = {"relay": str(self.relay)} if self.relay else {}
+        header = document_bytes("network", "Public. Every site uses this same file.", relay)
         write_file(path, header + text.encode(), replace=replace)
 
     @cached_property
@@ -65,8 +72,20 @@ class Roster:
         return hashlib.sha256(msgpack.packb([peers, self.graph.edges])).digest()
 
     def dials(self, node: int, neighbour: int) -> bool:
-        """On each edge, the peer whose name sorts first dials the other."""
-        return node < neighbour
+        """Who calls first on an edge: a site with no address, or else the name that sorts first."""
+        return (bool(self.cards[node].address), node) < (
+            bool(self.cards[neighbour].address),
+            neighbour,
+        )
+
+    def require_route(self, node: int, neighbour: int) -> None:
+        one, other = self.cards[node], self.cards[neighbour]
+        if not (one.address or other.address or self.relay):
+            raise InputError(
+                f"{one.name} and {other.name} are neighbours, and neither has an address\n"
+                "Make the network file with --relay HOST:PORT, or with --edges that leave this "
+                "link out. Or give one of them an address."
+            )
 
     def index(self, name: str) -> int:
         if name not in self.graph.names:
@@ -99,7 +118,7 @@ def distinct_cards(cards: Iterable[Card]) -> tuple[Card, ...]:
     for card in ordered:
         marks = {"name": card.name, "key": card.certificate, "address": card.address}
         for what, mark in marks.items():
-            if mark in seen:
+            if mark and mark in seen:
                 raise InputError(
                     f"{seen[mark]} and {card.name} have the same {what}\n"
                     "Each site needs its own name, key and address, and is listed once."

@@ -2,10 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable
+from functools import lru_cache, partial
 from itertools import islice
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
 from peer.link import wire
 from peer.link.tls import Tls
@@ -14,13 +17,26 @@ from peer.link.wire import Buffer, Frame, Transmit, WireError
 #: The most frames in flight. It keeps ZeroMQ's queues short of their high-water mark.
 WINDOW = 16
 _FIRST_PROBE_SECONDS = 1.0
+#: A frame carries its numbers modulo this. Each time that one wraps, the tag's key changes.
+_EPOCH = 2**32
+
+
+def _tag_cipher(key: bytes, epoch: int) -> AESGCM:
+    if epoch:
+        key = HKDFExpand(SHA256(), len(key), b"subpert tag %d" % epoch).derive(key)
+    return AESGCM(key)
+
+
+def _unwrapped(number: int, near: int) -> int:
+    """The whole number behind a frame's 32 bits, found as in QUIC (RFC 9000, A.3)."""
+    return near + (number - near + _EPOCH // 2) % _EPOCH - _EPOCH // 2
 
 
 class Channel:
     """Bytes in, bytes out. Time enters through `tick` alone.
 
-    A tag is AES-GMAC over the body, with the frame's head as its nonce. A head is only ever used
-    with one body, because a sequence number is.
+    A tag is AES-GMAC over the body, with the frame's head as its nonce. Under one key, a head is
+    only ever used with one body, because a sequence number is.
     """
 
     def __init__(self, tls: Tls, send_key: bytes, receive_key: bytes, now: float) -> None:
@@ -31,9 +47,10 @@ class Channel:
         self.last_heard = now
         #: When the other end last acknowledged something, or had nothing to acknowledge.
         self.last_advanced = now
-        self._tls = tls
-        self._make_tag = AESGCM(send_key).encrypt
-        self._check_tag = AESGCM(receive_key).decrypt
+        #: For each direction. They start as one, and the link replaces each when it is worn.
+        self.sealing = self.unsealing = tls
+        self._sending_cipher = lru_cache(4)(partial(_tag_cipher, send_key))
+        self._receiving_cipher = lru_cache(4)(partial(_tag_cipher, receive_key))
         self._outbox: deque[tuple[int, Buffer]] = deque()
         self._pieces: list[bytes] = []
         self._sent = self._acknowledged = self._received = self._reported = 0
@@ -54,7 +71,7 @@ class Channel:
     def send(self, message: bytes, sealed: bool) -> bool:
         """Whether frames are now held back until earlier ones are acknowledged."""
         kind = wire.SEALED if sealed else wire.PLAIN
-        body: Buffer = self._tls.seal(message) if sealed else message
+        body: Buffer = self.sealing.seal(message) if sealed else message
         in_flight = self._sent - self._acknowledged
         if len(body) <= wire.MAX_BODY and len(self._outbox) == in_flight < WINDOW:  # nearly always
             self._outbox.append((kind, body))
@@ -71,12 +88,16 @@ class Channel:
 
     def is_fresh_status(self, frame: Frame) -> bool:
         """Whether the neighbour made this just now, so that its connection can be trusted."""
-        return frame.sequence > self._statuses_received and self._is_authentic(frame)
+        number = _unwrapped(frame.sequence, self._statuses_received)
+        return number > self._statuses_received and self._is_authentic(frame, number)
 
     def receive(self, frame: Frame) -> None:
         """Forged, replayed and early frames are dropped. A WireError is the neighbour's fault."""
         kind, sequence, acknowledged, _, body = frame
-        if not self._is_authentic(frame):
+        latest = self._statuses_received if kind == wire.STATUS else self._received
+        sequence = _unwrapped(sequence, latest)
+        acknowledged = _unwrapped(acknowledged, self._acknowledged)
+        if not self._is_authentic(frame, sequence):
             self._suspects_loss = True
             return
         if acknowledged > self._acknowledged:
@@ -125,10 +146,11 @@ class Channel:
         elif now - self._last_spoke >= heartbeat_seconds:
             self.report()
 
-    def _is_authentic(self, frame: Frame) -> bool:
+    def _is_authentic(self, frame: Frame, number: int) -> bool:
         kind, sequence, acknowledged, tag, body = frame
+        cipher = self._receiving_cipher(number // _EPOCH)
         try:
-            self._check_tag(wire.frame_head(kind, sequence, acknowledged), tag, body)
+            cipher.decrypt(wire.frame_head(kind, sequence, acknowledged), tag, body)
         except InvalidTag:
             return False
         return True
@@ -165,7 +187,7 @@ class Channel:
         if self._pieces:
             body = b"".join((*self._pieces, body))
             self._pieces.clear()
-        self.deliver(self._tls.unseal(body) if kind == wire.SEALED else body)
+        self.deliver(self.unsealing.unseal(body) if kind == wire.SEALED else body)
 
     def _fill_window(self) -> None:
         while (position := self._sent - self._acknowledged) < min(len(self._outbox), WINDOW):
@@ -175,8 +197,9 @@ class Channel:
 
     def _put(self, kind: int, sequence: int, body: Buffer) -> None:
         self._reported = self._received
-        head = wire.frame_head(kind, sequence, self._received)
-        header = wire.frame_header(head, self._make_tag(head, b"", body), body)
+        head = wire.frame_head(kind, sequence % _EPOCH, self._received % _EPOCH)
+        tag = self._sending_cipher(sequence // _EPOCH).encrypt(head, b"", body)
+        header = wire.frame_header(head, tag, body)
         self.bytes_sent += wire.HEADER_SIZE + len(body)
         if len(body) < wire.LARGE_BODY:
             self.transmit(header + body)

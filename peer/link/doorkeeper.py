@@ -3,6 +3,10 @@
 ZeroMQ bounds the size of one frame, but neither the number of connections nor the parts of one
 message, which it holds in memory until the last arrives. It cannot drop a connection either. So
 the doorkeeper watches the accepted TCP sockets, and shuts down those of strangers who overstay.
+
+On Windows, ZeroMQ aborts the process if one of its sockets is shut down behind its back. There the
+doorkeeper asks its owner to unbind and bind again. That drops every incoming connection, and the
+neighbours come back at once, as after any outage.
 """
 
 import socket
@@ -10,14 +14,17 @@ import struct
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 import zmq
 
+from peer.link.listening import port_of
+
 MAX_STRANGERS = 256
 MAX_STRANGER_BYTES = 2**14
 MAX_STRANGER_SECONDS = 30.0
+CAN_DROP_ONE = sys.platform != "win32"
 #: Short, because a flood fills memory as fast as the network carries it.
 _PATROL_SECONDS = 0.02
 #: Where Linux puts tcpi_bytes_received in its struct tcp_info.
@@ -29,9 +36,11 @@ _EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_MONITOR_STOPPE
 class Doorkeeper:
     """A thread that patrols while any stranger is connected, and otherwise sleeps."""
 
-    def __init__(self, router: "zmq.Socket[bytes]", port: int) -> None:
-        self._router, self._port = router, port
-        router.monitor(place := f"inproc://door-{port}", _EVENTS)
+    def __init__(self, router: "zmq.Socket[bytes]", ports: Collection[int | bytes]) -> None:
+        #: Set when a stranger must go and cannot be dropped alone. The owner resets it.
+        self.wants_all_dropped = False
+        self._router, self._ports = router, ports
+        router.monitor(place := "inproc://door", _EVENTS)
         self._events = router.context.socket(zmq.PAIR)
         self._events.setsockopt(zmq.RCVHWM, 0)  # a full queue would stall every link
         self._events.connect(place)
@@ -81,13 +90,16 @@ class Doorkeeper:
         return known is not None and known == _far_end(descriptor)
 
     def _show_out(self, descriptor: int) -> None:
+        if not CAN_DROP_ONE:
+            self.wants_all_dropped |= local_port(descriptor) in self._ports
+            return
         with suppress(OSError), ExitStack() as stack:
             connection = stack.enter_context(_borrowed(descriptor))
             # A copy stays this connection, even if ZeroMQ closes its own and the number is reused.
             with suppress(OSError):  # a crowd may have taken the last descriptor
                 stack.callback(socket.close, copy := socket.dup(descriptor))
                 connection = stack.enter_context(_borrowed(copy))
-            if connection.getsockname()[1:2] == (self._port,):
+            if local_port(connection.fileno()) in self._ports:
                 connection.shutdown(socket.SHUT_RDWR)
 
 
@@ -98,6 +110,14 @@ def _borrowed(descriptor: int) -> Iterator[socket.socket]:
         yield connection
     finally:
         connection.detach()
+
+
+def local_port(descriptor: int) -> int | bytes | None:
+    """None if the connection has just left, and its number is free or serves something else."""
+    with suppress(OSError, IndexError), _borrowed(descriptor) as connection:
+        connection.getpeername()
+        return port_of(connection)
+    return None
 
 
 def _far_end(descriptor: int) -> object:

@@ -124,8 +124,9 @@ class Caller:
             WRONG_KEY: f"{name} refused this site's key, {own_fingerprint}: its network file holds "
             f"a different key for {own_name}\nEvery site needs the same network file, made from "
             "the current cards.",
-            NOT_A_NEIGHBOUR: f"the peer at {self._other.address} does not know {own_name} as a "
-            f"neighbour\nCheck that it is {name}, and that it has the same network file.",
+            NOT_A_NEIGHBOUR: f"the peer at {self._other.address or 'the relay'} does not know "
+            f"{own_name} as a neighbour\nCheck that it is {name}, and that it has the same network "
+            "file.",
             WRONG_VERSION: other_version(name, version),
         }.get(reason)
 

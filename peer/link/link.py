@@ -4,6 +4,7 @@ import hmac
 import os
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from coordinator_free.errors import JobError, NetworkError, SubpertError, shared_error
@@ -12,6 +13,8 @@ from coordinator_free.summing.masks import SEED_SIZE
 from peer.identity.keys import Card
 from peer.link import wire
 from peer.link.channel import Channel
+from peer.link.renewal import Renewal
+from peer.link.tls import Credentials
 from peer.link.wire import Buffer, Frame, Transmit, WireError
 from peer.text import printable
 
@@ -23,10 +26,15 @@ _LAST_WORD_SECONDS = 20.0
 
 
 class Link:
-    """Messages of step 0 belong to the link itself: hello, abort and bye. All are sealed."""
+    """Messages of step 0 belong to the link itself: hello, renew, abort and bye. All are sealed."""
 
     def __init__(
-        self, card: Card, digest: bytes, timeout: float, fail: Callable[[SubpertError], None]
+        self,
+        card: Card,
+        credentials: Credentials,
+        digest: bytes,
+        timeout: float,
+        fail: Callable[[SubpertError], None],
     ) -> None:
         self.card = card
         self.inbox: deque[Message] = deque()
@@ -38,6 +46,7 @@ class Link:
         # Stop short of the timeout, so that the news can cross the network within it.
         self.silence_limit = timeout - min(0.3 * timeout, 5.0)
         self._said_goodbye = False
+        self._renewal = Renewal(credentials, card, partial(self._say, "renew"))
         self._digest = digest
         self._own_share = self._secret = b""
         self._timeout = self._shortest_timeout = float(timeout)
@@ -93,6 +102,7 @@ class Link:
         if not self.channel or self.ended:
             return
         self.channel.tick(now, self.heartbeat_seconds)
+        self._renewal.begin_if_due(self.channel)
         silent = now - self.channel.last_heard
         if not self.up or max(silent, now - self.channel.last_advanced) <= self.silence_limit:
             return
@@ -125,6 +135,8 @@ class Link:
                             "peers, keys or edges differ\nGive every site the same file."
                         )
                     )
+            case "renew", [int() as number, bytes() as flight] if self.channel:
+                self._renewal.take(self.channel, number, flight)
             case "abort", [int() as status, str() as reason]:
                 self._end()
                 error = shared_error(status, printable(reason[:_LONGEST_REASON]))

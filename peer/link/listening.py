@@ -4,7 +4,6 @@ import errno
 import os
 import socket
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -12,24 +11,44 @@ from typing import Any
 from coordinator_free.errors import NetworkError
 from peer.identity.address import Address
 
-_BACKLOG = 512
-_LOOKUP_PATIENCE_SECONDS = 5.0
+BACKLOG = 512
+#: By the error's name, which Windows prefixes with WSA. `os.strerror` knows none of its codes.
+_WORDS = {
+    "EACCES": "permission denied",
+    "EADDRINUSE": "the port is already in use",
+    "EADDRNOTAVAIL": "this machine has no such address",
+    "EAFNOSUPPORT": "this machine does not support that kind of address",
+    "ECONNREFUSED": "the connection was refused",
+    "EHOSTUNREACH": "there is no route to the host",
+    "ENETUNREACH": "the network is unreachable",
+}
+
+
+def in_words(error: OSError) -> str:
+    if isinstance(error, socket.gaierror):
+        return "its name does not resolve"
+    if isinstance(error, TimeoutError):
+        return "no answer"
+    name = errno.errorcode.get(error.errno or 0, "").removeprefix("WSA")
+    return _WORDS.get(name) or (error.strerror or "no connection").partition(" (while")[0].lower()
 
 
 def listen(address: Address) -> socket.socket:
     """Bind with Python rather than ZeroMQ, whose errors do not say what is wrong."""
     try:
-        family, where = _ipv4_first(address)[0]
+        family, where = resolve(address)[0]
         both = address.host == "::" and socket.has_dualstack_ipv6()
-        return socket.create_server(where, family=family, backlog=_BACKLOG, dualstack_ipv6=both)
-    except socket.gaierror:
-        cause, remedy = "its name does not resolve", "Check the spelling."
+        return socket.create_server(where, family=family, backlog=BACKLOG, dualstack_ipv6=both)
     except OSError as error:
-        cause = os.strerror(error.errno or 0).lower()
+        cause = in_words(error)
         remedy = "Give --listen a port and an address of this machine that you may use."
-        if error.errno == errno.EADDRINUSE:
+        if isinstance(error, socket.gaierror):
+            remedy = "Check the spelling."
+        elif cause == _WORDS["EADDRINUSE"]:
             cause = f"port {address.port} is already in use"
             remedy = "Stop the program that holds it, which may be an earlier peer."
+        elif cause == _WORDS["EACCES"] and address.port < 1024:
+            remedy = "A port below 1024 needs root, or on Linux CAP_NET_BIND_SERVICE."
     raise NetworkError(f"cannot listen on {address}: {cause}\n{remedy}")
 
 
@@ -37,6 +56,27 @@ def free_port() -> tuple[socket.socket, Address]:
     """On loopback. It stays bound from here on, so no other launch can take it."""
     listener = listen(Address("127.0.0.1", 0))
     return listener, Address(*listener.getsockname())
+
+
+def inner_listener() -> socket.socket:
+    """For connections within this process. A firewall on Linux may drop even loopback's."""
+    if sys.platform != "linux":
+        return free_port()[0]
+    return socket.create_server(f"\0subpert-{os.urandom(16).hex()}", family=socket.AF_UNIX)
+
+
+def endpoint_of(listener: socket.socket) -> str:
+    """As ZeroMQ writes it, seen from this machine."""
+    name = listener.getsockname()
+    return (
+        f"ipc://@{name[1:].decode()}" if isinstance(name, bytes) else f"tcp://127.0.0.1:{name[1]}"
+    )
+
+
+def port_of(connection: socket.socket) -> int | bytes:
+    """A listener shares it with the connections that it accepts. A Unix socket has a name."""
+    name = connection.getsockname()
+    return name if isinstance(name, bytes) else int(name[1])
 
 
 def default_listen_address(advertised: Address) -> Address:
@@ -77,41 +117,8 @@ def room_for_files(count: int) -> Iterator[None]:
         resource.setrlimit(resource.RLIMIT_NOFILE, (soft - added, hard))
 
 
-class Resolver:
-    """A host name's addresses, one after another.
-
-    ZeroMQ would use only the first, and would stall every link while a name server is slow.
-    """
-
-    def __init__(self, address: Address) -> None:
-        self.address = address
-        #: The latest lookup's answer, or None until there is one.
-        self.found: Address | None = address if address.ip else None
-        self._is_name = self.found is None
-        self.unknown_name = False
-        self._lookups = 0
-        self._thread: threading.Thread | None = None
-
-    def look_again(self) -> None:
-        if self._is_name and not (self._thread and self._thread.is_alive()):
-            self._thread = threading.Thread(target=self._look_up, name="resolver", daemon=True)
-            self._thread.start()
-
-    def close(self) -> None:
-        if self._thread:  # a lookup cannot be cancelled
-            self._thread.join(_LOOKUP_PATIENCE_SECONDS)
-
-    def _look_up(self) -> None:
-        try:
-            hosts = [str(where[0]) for _, where in _ipv4_first(self.address)]
-            self.found = Address(hosts[self._lookups % len(hosts)], self.address.port)
-            self._lookups += 1
-            self.unknown_name = False
-        except OSError:
-            self.unknown_name = True
-
-
-def _ipv4_first(address: Address) -> list[tuple[socket.AddressFamily, Any]]:
+def resolve(address: Address) -> list[tuple[socket.AddressFamily, Any]]:
+    """IPv4 first."""
     found = socket.getaddrinfo(address.host.encode(), address.port, type=socket.SOCK_STREAM)
     found.sort(key=lambda entry: entry[0] != socket.AF_INET)
     return [(family, where) for family, *_, where in found]

@@ -1,6 +1,6 @@
 """All of one peer's links, with no socket and no clock, so that faults can be simulated."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Protocol
 
@@ -22,8 +22,8 @@ class Wires(Protocol):
     """Connections that may lose frames. A listener greets each new one with an empty frame."""
 
     @property
-    def dialled(self) -> Collection[int]:
-        """The neighbours that this end calls. The others call it."""
+    def dialled(self) -> Mapping[int, float]:
+        """The neighbours that this end calls, and for how many seconds only our call counts."""
 
     def to_dialled(self, neighbour: int, frame: bytes, body: Buffer = b"", /) -> None: ...
 
@@ -31,6 +31,12 @@ class Wires(Protocol):
 
     def redial(self, neighbour: int) -> None:
         """Drop the connection to this neighbour, which may be half dead, and make a new one."""
+
+    def hang_up(self, neighbour: int) -> None:
+        """Stop calling this neighbour, whose own call has come through."""
+
+    def trouble_with(self, neighbour: int) -> str | None:
+        """Why no connection can be made, if that is known."""
 
 
 class Switchboard:
@@ -54,7 +60,9 @@ class Switchboard:
         #: Ticks may be this far apart for as long as no message is overdue.
         self.calm_tick_seconds = 0.0
         self.links = {
-            neighbour: Link(roster.cards[neighbour], roster.digest, timeout, self._fail)
+            neighbour: Link(
+                roster.cards[neighbour], credentials, roster.digest, timeout, self._fail
+            )
             for neighbour in roster.graph.neighbours[self.index]
         }
         self._roster = roster
@@ -73,9 +81,9 @@ class Switchboard:
         }
         self._dialled_at = dict.fromkeys(self._callers, now)
         self._reception = Reception(credentials, [link.card for link in self.links.values()])
-        self._attempts: dict[bytes, Link] = {}
+        self._attempts: dict[bytes, int] = {}
         #: The connections over which a neighbour has proved itself.
-        self.routes: dict[bytes, Link] = {}
+        self.routes: dict[bytes, int] = {}
 
     @property
     def bytes_sent(self) -> int:
@@ -86,8 +94,8 @@ class Switchboard:
         return [neighbour for neighbour, link in self.links.items() if not link.up]
 
     def trouble_with(self, neighbour: int) -> str | None:
-        if neighbour in self._callers:
-            return self._callers[neighbour].trouble
+        if (caller := self._callers.get(neighbour)) and caller.trouble:
+            return caller.trouble
         return self._reception.trouble.get(self.links[neighbour].card.name)
 
     def send(self, neighbour: int, message: Message, *, sealed: bool = False) -> None:
@@ -123,7 +131,7 @@ class Switchboard:
                 link.open(channel, partial(self._wires.to_dialled, neighbour))
 
     def from_accepted(self, route: bytes, data: Buffer, now: float, body: Buffer = b"") -> None:
-        link = self.routes.get(route)
+        link = self.links[self.routes[route]] if route in self.routes else None
         frame = self._decode(data, body, link)
         if frame is None:
             return
@@ -131,7 +139,7 @@ class Switchboard:
             if frame.tag not in self._attempts:
                 reply = partial(self._wires.to_accepted, route)
                 if arrival := self._reception.receive(frame, reply, now):
-                    self._admit(arrival, route)
+                    self._admit(arrival, route, now)
         elif link := link or self._claimant(route, frame):
             link.receive(frame)
 
@@ -200,12 +208,12 @@ class Switchboard:
                 link.channel.suspect_loss()
             return None
 
-    def _admit(self, arrival: Arrival, route: bytes) -> None:
+    def _admit(self, arrival: Arrival, route: bytes, now: float) -> None:
         neighbour = self._roster.index(arrival.card.name)
         link = self.links[neighbour]
         if arrival.only_check:
             refusal = handshake.CHECKED
-        elif link.ended or self._closing_since is not None or neighbour in self._callers:
+        elif link.ended or self._closing_since is not None or self._keeps_own_call(neighbour, now):
             refusal = handshake.BUSY
         elif link.up:
             refusal = handshake.BUSY
@@ -216,24 +224,35 @@ class Switchboard:
                 )
             )
         else:
-            self._attempts[arrival.attempt] = link
-            link.open(arrival.channel, self._follow(link, route))
+            if self._callers.pop(neighbour, None):
+                self._wires.hang_up(neighbour)
+            self._attempts[arrival.attempt] = neighbour
+            link.open(arrival.channel, self._follow(neighbour, route))
             return
         self._wires.to_accepted(route, wire.handshake_frame(wire.REFUSAL, arrival.attempt, refusal))
+
+    def _keeps_own_call(self, neighbour: int, now: float) -> bool:
+        """Both ends may call. If their handshakes cross, that of the name that sorts first wins."""
+        if neighbour not in self._callers:
+            return False
+        link = self.links[neighbour]
+        wins_a_tie = link.channel is not None and self.index < neighbour
+        return link.up or wins_a_tie or now - self._started < self._wires.dialled[neighbour]
 
     def _claimant(self, route: bytes, frame: Frame) -> Link | None:
         """A neighbour that has reconnected proves itself with a status never seen before."""
         if frame.kind == wire.STATUS:
-            for link in self._attempts.values():
+            for neighbour in self._attempts.values():
+                link = self.links[neighbour]
                 if link.channel and link.channel.is_fresh_status(frame):
-                    link.channel.transmit = self._follow(link, route)
+                    link.channel.transmit = self._follow(neighbour, route)
                     return link
         return None
 
-    def _follow(self, link: Link, route: bytes) -> Transmit:
-        for stale in [old for old, owner in self.routes.items() if owner is link]:
+    def _follow(self, neighbour: int, route: bytes) -> Transmit:
+        for stale in [old for old, owner in self.routes.items() if owner == neighbour]:
             del self.routes[stale]
-        self.routes[route] = link
+        self.routes[route] = neighbour
         return partial(self._wires.to_accepted, route)
 
     def _nobody_came(self) -> NetworkError:
@@ -242,11 +261,16 @@ class Switchboard:
                 return NetworkError(trouble)
         names = listing([self.links[neighbour].card.name for neighbour in self.missing])
         first = self.missing[0]
-        listener = self._roster.cards[first if first in self._callers else self.index]
+        listener = self._roster.cards[
+            first if self._roster.dials(self.index, first) else self.index
+        ]
+        way = f"{listener.name} can be reached at {listener.address}"
+        if relay := self._roster.relay:
+            way = f"every site can reach the relay at {relay}"
+        trouble = next(filter(None, map(self._wires.trouble_with, self.missing)), None)
         return NetworkError(
             f"{self._name} could not reach {names} within {self._timeout:g} s\n"
             f"A site that has not started, or gave up before {self._name} came, cannot answer. "
             "Start the job again at every site, with a longer --timeout if need be.\n"
-            f"If all were running at once, check that {listener.name} can be reached at "
-            f"{listener.address}."
+            + (f"Besides, {trouble}" if trouble else f"If all were running, check that {way}.")
         )

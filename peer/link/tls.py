@@ -7,6 +7,8 @@ from coordinator_free.errors import InputError
 from peer.identity.keys import Card, Key
 from peer.link.wire import Buffer, WireError
 
+_RECORD_BYTES = 2**14
+
 
 class WrongKeyError(WireError):
     """The other end holds a key other than the pinned one."""
@@ -19,6 +21,7 @@ class Tls:
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=server_side)
         self._pinned = pinned
         self.established = False
+        self.records_sealed = 0
 
     def shake(self, flight: bytes) -> bytes:
         """Take the other end's handshake records, and give ours."""
@@ -38,6 +41,7 @@ class Tls:
         return self._outgoing.read()
 
     def seal(self, plain: bytes) -> bytes:
+        self.records_sealed += 1 + len(plain) // _RECORD_BYTES
         self._tls.write(plain)
         return self._outgoing.read()
 
@@ -45,7 +49,7 @@ class Tls:
         self._incoming.write(records)
         pieces = []
         try:
-            while self._incoming.pending and (piece := self._tls.read(2**14)):
+            while self._incoming.pending and (piece := self._tls.read(_RECORD_BYTES)):
                 pieces.append(piece)
         except ssl.SSLError as error:
             raise WireError(f"TLS failed: {error.reason}") from None
@@ -96,8 +100,5 @@ class Credentials:
         try:
             context.load_cert_chain(self.key.path, password=b"")
         except OSError:
-            raise InputError(
-                f"cannot use the secret key in {self.key.path}\n"
-                "Restore the file exactly as `subpert keygen` wrote it, or make a new key."
-            ) from None
+            raise self.key.unusable() from None
         return context

@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -19,8 +20,9 @@ import pytest
 from peer.identity.address import Address
 from peer.identity.keys import make_key
 from peer.identity.roster import Roster
+from tests.support.proxies import needs_tinyproxy, tinyproxy
 
-GUIDE = Path(__file__).parents[2] / "docs" / "lan.md"
+GUIDE = Path(__file__).parents[2] / "docs" / "networks.md"
 FIVE = ["a", "b", "c", "d", "e"]
 PEER = ["--network", "network.toml", "--out", "out"]
 
@@ -225,20 +227,71 @@ def test_five_hosts_get_the_mean_across_a_5_second_partition_in_mid_job(lan):
     print(f"parted after {passed} of {counted('passed')} bytes")
 
 
+def guide_steps(hosts):
+    """The guide's blocks of commands for these hosts."""
+    for block in re.findall(r"```console\n(.*?)```", GUIDE.read_text(), re.DOTALL):
+        lines = re.findall(r"^(\S+)\$ subpert (.*)", block, re.MULTILINE)
+        if lines and lines[0][0] in hosts:
+            yield [(host, shlex.split(line)) for host, line in lines]
+
+
+def take_step(lan, lines):
+    outputs = finish([lan.start(host, *arguments) for host, arguments in lines])
+    lan.share("*.card")
+    lan.share("network.toml")
+    return outputs
+
+
+@needs_tinyproxy
+def test_the_guide_takes_three_closed_sites_through_a_relay_that_learns_what_a_tap_would(lan):
+    sites = ["north", "south", "west"]
+    lan.connect([*sites, "relay", "proxy"])
+    pooled = write_visits(lan, sites)
+    for site in sites:
+        lan.filter(site, "tcp flags == syn drop")
+    lan.filter("relay", "ip saddr 198.18.0.3 drop")  # west gets there by the proxy or not at all
+    keygen, network, [(_, serve)], check, job, [(_, audit)] = guide_steps([*sites, "relay"])
+    take_step(lan, keygen)
+    take_step(lan, network)
+    relay = lan.start("relay", *serve)
+    assert "relaying for 3 members on 0.0.0.0:443" in relay.stdout.readline()
+    door = Address("198.18.0.5", 3128)
+    with tinyproxy(lan.folder / "proxy", door, "ConnectPort 443", prefix=lan._on("proxy")):
+        checked, printed = take_step(lan, check), take_step(lan, job)
+    relay.send_signal(signal.SIGTERM)
+    assert "north:south, north:west, south:west" in finish([relay])[0]
+
+    assert all(output.count("right key, through the relay") == 2 for output in checked), checked
+    assert "Links that went through the relay: south, west." in printed[0]
+    for site in sites:
+        found = json.loads((lan.folder / site / "fit" / "result.json").read_text())
+        np.testing.assert_allclose(list(found["result"].values()), pooled, rtol=1e-8)
+        assert found["relayed"] == [other for other in sites if other != site]
+
+    for site in sites:
+        shutil.copy(lan.folder / site / "visits.csv", lan.folder / "proxy" / f"{site}.csv")
+    same_job = ["lstsq", *(f"{site}.csv" for site in sites), "--target", "cost"]
+    tapping = lan.start("proxy", "launch", *same_job, "--topology=complete", "--tap=all", "--json")
+    outputs = finish([lan.start("relay", *audit, "--json"), tapping])
+    seen, launched = (json.loads(output[output.index("{") :]) for output in outputs)
+    tapped = launched["audit"]
+    assert seen["tapped_links"] == tapped["tapped_links"] and seen["plaintext_messages"] > 100
+    for site in sites:
+        ours, theirs = seen["peers"][site], tapped["peers"][site]
+        assert ours["verdict"] == theirs["verdict"] == "protected"
+        assert ours["leak_bits"] == pytest.approx(theirs["leak_bits"], abs=1e-6)
+
+
 def test_the_lan_guide_takes_three_hosts_to_the_pooled_fit_and_an_audit(lan):
     hosts = ["clinic-a", "clinic-b", "clinic-c"]
     lan.connect(hosts)
     pooled = write_visits(lan, hosts)
     for host in hosts:  # a firewall with only the ports that the guide opens
-        lan.filter(host, "tcp flags == syn tcp dport != { 7000, 7100 } drop")
+        lan.filter(host, "tcp flags == syn tcp dport != { 7700, 7710 } drop")
 
     printed = {}
-    for block in re.findall(r"```console\n(.*?)```", GUIDE.read_text(), re.DOTALL):
-        if lines := re.findall(r"^(\S+)\$ subpert (.*)", block, re.MULTILINE):
-            outputs = finish([lan.start(host, *shlex.split(line)) for host, line in lines])
-            printed[lines[0][1].split()[0]] = outputs
-            lan.share("*.card")
-            lan.share("network.toml")
+    for lines in guide_steps(hosts):
+        printed[lines[0][1][0]] = take_step(lan, lines)
 
     for host, made, checked in zip(hosts, printed["keygen"], printed["check"], strict=True):
         fingerprint = re.search(r"Fingerprint +(.+)", made)[1]

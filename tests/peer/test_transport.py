@@ -1,8 +1,11 @@
 """Real sessions in threads of this process, which must be left as it was."""
 
+import errno
+import socket
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import pytest
@@ -12,11 +15,13 @@ from peer.events import Events
 from peer.identity.address import Address
 from peer.identity.roster import Roster
 from peer.job_file import Options
-from peer.link.listening import listen
+from peer.link import doorkeeper
+from peer.link.listening import in_words, listen
 from peer.site import Site
 from peer.work import run_peer
 from subpert import connect
 from tests.support.networks import make_network
+from tests.support.relay import greet
 
 
 def together(work, *arguments):
@@ -37,6 +42,48 @@ def test_one_listener_serves_job_after_job_among_changing_peers(tmp_path):
                 return run_peer(site, job, np.array([float(i)]), Events()).array[0]
 
             assert together(take_part, members) == pytest.approx([np.mean(members)] * len(members))
+
+
+@pytest.mark.parametrize(("limit", "value"), [("MAX_STRANGER_SECONDS", 0.3), ("MAX_STRANGERS", 2)])
+def test_where_none_can_be_dropped_alone_strangers_go_and_the_job_goes_on(
+    tmp_path, monkeypatch, limit, value
+):
+    """As on Windows."""
+    monkeypatch.setattr(doorkeeper, "CAN_DROP_ONE", False)
+    roster, keys = make_network(tmp_path, topologies.ring("ab"))
+
+    def intrude():
+        monkeypatch.setattr(doorkeeper, limit, value)
+        with ExitStack() as stack:
+            for _ in range(3):
+                stranger = socket.create_connection(roster.cards[1].address, timeout=10)
+                with suppress(ConnectionError):
+                    greet(stack.enter_context(stranger))
+                    stack.callback(await_hang_up, stranger)
+                if limit == "MAX_STRANGER_SECONDS":
+                    break
+        monkeypatch.undo()
+
+    between = threading.Barrier(2, intrude, timeout=60)
+
+    def take_part(key):
+        with connect(tmp_path / "network.toml", key.path, timeout=60) as session:
+            first = session.sum(1.0)
+            between.wait()
+            return first + session.sum(2.0)
+
+    assert together(take_part, keys) == pytest.approx([6, 6])
+
+
+def await_hang_up(connection):
+    with suppress(ConnectionError):
+        while connection.recv(4096):
+            pass
+
+
+def test_winsocks_codes_are_put_into_words(monkeypatch):
+    monkeypatch.setitem(errno.errorcode, 10049, "WSAEADDRNOTAVAIL")
+    assert in_words(OSError(10049, "Unknown error")) == "this machine has no such address"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such limit")

@@ -65,9 +65,12 @@ class Peer:
         self.board = self.program = self.awaited = self.outcome = None
         self.running = False
         self.ended_at = None
-        self.dialled = [
-            j for j in world.roster.graph.neighbours[index] if world.roster.dials(index, j)
-        ]
+        self.dialled = {
+            j: world.head_start
+            for j in world.roster.graph.neighbours[index]
+            if (index, j) in world.connections
+        }
+        self.hung_up = set()
 
     def start(self):
         world = self.world
@@ -92,6 +95,13 @@ class Peer:
 
     def redial(self, neighbour):
         self.world.cut((self.index, neighbour), 0.05)
+
+    def hang_up(self, neighbour):
+        self.hung_up.add(neighbour)
+        self.world.connections[self.index, neighbour].route = None
+
+    def trouble_with(self, neighbour):
+        return None
 
     def tick(self):
         if self.running:
@@ -160,8 +170,13 @@ class World:
         self.crashed = self.restarted = False
         self.now = 0.0
         self.queue, self.order = [], itertools.count()
+        # By dialler and listener. Either end of an edge may call, or both at once.
+        ways = dice.choice([[[1]], [[1], [-1], [1, -1], [1, -1]]])
+        self.connections = {
+            edge[::way]: Connection() for edge in graph.edges for way in dice.choice(ways)
+        }
+        self.head_start = dice.choice([0.0, 1.0])
         self.peers = [Peer(self, index) for index in range(graph.size)]
-        self.connections = {edge: Connection() for edge in graph.edges}
         self.edge_of = {}
 
     def after(self, seconds, action, *arguments):
@@ -179,7 +194,7 @@ class World:
 
     def connect(self, edge):
         connection = self.connections[edge]
-        if connection.route is not None:
+        if connection.route is not None or edge[1] in self.peers[edge[0]].hung_up:
             return
         if not all(self.peers[end].running for end in edge):
             self.after(TICK, self.connect, edge)

@@ -43,6 +43,7 @@ def be_site(plan: Plan, service: str) -> None:
             for port, (dialler, listener) in enumerate(plan.tapped, FIRST_TAP_PORT)
             if dialler == index
         },
+        dial_back=False,
         timeout=plan.timeout,
     )
     with _Impatient(plan) as terminal:

@@ -31,6 +31,15 @@ def test_a_name_that_cannot_be_a_file_is_refused(tmp_path, name):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_cards_with_no_address_and_the_relay_are_kept_in_the_network_file(tmp_path):
+    cards = [make_key(name, None, tmp_path) for name in "ab"]
+    assert Card.read(tmp_path / "a.card") == cards[0]
+    Roster.of(cards, ["ab"], Address("relay.lan", 443)).write(tmp_path / "network.toml")
+    read = Roster.read(tmp_path / "network.toml")
+    assert (list(read.cards), str(read.relay)) == (cards, "relay.lan:443")
+    assert read.digest == Roster.of(cards, ["ab"]).digest
+
+
 @pytest.mark.parametrize("text", ["host.lan:7000", "127.0.0.1:1", "[::1]:65535"])
 def test_host_names_ipv4_and_ipv6_are_addresses(text):
     assert str(Address.parse_advertised(text)) == text

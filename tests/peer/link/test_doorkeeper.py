@@ -23,7 +23,7 @@ class Door:
         self.router = stack.enter_context(context.socket(zmq.ROUTER))
         self.router.linger, self.router.rcvtimeo = 0, 20_000
         self.port = self.router.bind_to_random_port("tcp://127.0.0.1")
-        self.keeper = doorkeeper.Doorkeeper(self.router, self.port)
+        self.keeper = doorkeeper.Doorkeeper(self.router, [self.port])
         stack.callback(self.keeper.close)
 
     def new_caller(self):

@@ -10,7 +10,7 @@ from coordinator_free.errors import InputError, JobError
 from coordinator_free.graphs import topologies
 from coordinator_free.protocols.node import Message
 from peer.identity.roster import Roster
-from peer.link import handshake, wire
+from peer.link import handshake, renewal, wire
 from peer.link.switchboard import Switchboard
 from peer.link.tls import Credentials
 from tests.support.networks import make_network
@@ -26,12 +26,11 @@ def sites(tmp_path_factory):
 class Wire:
     """Peer a dials peer b."""
 
-    dialled = (1,)
-
     def __init__(self, sites):
         roster, self.keys = sites
         self.roster = Roster.of(roster.cards[:2], ["ab"])
         self.now, self.route = 0.0, b"first"
+        self.dialled = {1: 0.0}
         self.queue, self.log = deque(), []
         self.a, self.b = self.board(self.keys[0]), self.board(self.keys[1])
 
@@ -54,6 +53,9 @@ class Wire:
 
     def redial(self, neighbour):
         pass
+
+    def trouble_with(self, neighbour):
+        return None
 
     def connect(self):
         self.queue.append((False, b""))
@@ -189,6 +191,46 @@ def test_a_reconnection_loses_nothing_and_repeats_nothing(sites):
     link.route = b"second"
     link.connect().send(3)
     assert link.flow().heard == [[1], [2], [3]]
+
+
+def test_a_worn_tls_key_is_replaced_while_messages_flow(sites, monkeypatch):
+    monkeypatch.setattr(renewal, "MAX_RECORDS", 5)
+    link, keys = Wire(sites).connect(), []
+    for number in range(40):
+        link.a.tick(link.now)
+        link.b.tick(link.now)
+        link.send(number, sealed=True)  # behind the first flight, under the old key
+        link.b.send(0, Message("x", 1, values=np.array([-number])), sealed=True)
+        link.flow()
+        keys += [link.a.links[1].channel.sealing, link.b.links[0].channel.sealing]
+    assert link.heard == [[number] for number in range(40)]
+    assert [-message.values[0] for message in link.a.links[1].inbox] == list(range(40))
+    assert len(set(keys)) > 10 and max(tls.records_sealed for tls in keys) < 12
+
+
+def test_a_new_tls_key_is_taken_only_from_the_pinned_neighbour(sites, monkeypatch):
+    link = Wire(sites).connect()
+    link.a.links[1]._renewal._credentials = Credentials(link.keys[2])
+    monkeypatch.setattr(renewal, "MAX_RECORDS", 0)
+    link.wait(0.2)
+    assert "a broke the protocol" in str(link.b.failure)
+
+
+def test_frame_numbers_pass_32_bits_and_no_frame_of_the_last_lap_is_taken(sites):
+    link = Wire(sites).connect()
+    link.send(-1)
+    _, stale = link.queue[0]  # frame 2 of the first lap
+    link.flow().wait(3)
+    for channel in (link.a.links[1].channel, link.b.links[0].channel):
+        channel._sent = channel._acknowledged = channel._received = channel._reported = 2**32 - 20
+        channel._statuses_sent = channel._statuses_received = 2**32 - 2
+    for number in range(40):
+        link.send(number)
+        link.b.from_accepted(link.route, stale, link.now)
+        link.flow().wait(0.4)
+    assert link.heard == [[-1], *([number] for number in range(40))]
+    assert link.a.links[1].channel.unacknowledged == 0
+    assert link.a.failure is link.b.failure is None
 
 
 def test_an_old_jobs_frames_are_never_accepted_in_a_new_one(sites):

@@ -1,0 +1,1 @@
+"""The relay, which joins sites that cannot reach each other. It holds no key."""

@@ -1,0 +1,131 @@
+"""Plain TCP streams on asyncio, for the connections that ZeroMQ cannot make by itself."""
+
+import asyncio
+import socket
+import threading
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+from peer.identity.address import Address
+from peer.link.listening import BACKLOG, in_words
+
+CONNECT_SECONDS = 10.0
+SEGMENT_BYTES = 2**18
+#: How long a background loop that is told to stop lets its streams deliver their last bytes.
+_LAST_BYTES_SECONDS = 1.0
+
+Service = Callable[[], Coroutine[Any, Any, None]]
+
+
+class Stream(NamedTuple):
+    reader: asyncio.StreamReader
+    writer: asyncio.StreamWriter
+
+
+class RouteError(Exception):
+    """A connection could not be made this time. The text gives the cause and the remedy."""
+
+
+async def connect(address: Address, what: str) -> Stream:
+    try:
+        async with asyncio.timeout(CONNECT_SECONDS):
+            return Stream(*await asyncio.open_connection(*address, happy_eyeballs_delay=0.25))
+    except OSError as error:
+        raise RouteError(
+            f"cannot reach {what} at {address}: {in_words(error)}\n"
+            "Check that it is running, and that this machine may connect to it."
+        ) from None
+
+
+async def connect_inner(listener: socket.socket) -> Stream:
+    """To what `inner_listener` made."""
+    if listener.family == socket.AF_INET:
+        return Stream(*await asyncio.open_connection(*listener.getsockname()))
+    with socket.socket(listener.family) as near:
+        near.bind("")  # a name of its own, by which the doorkeeper tells it from the next
+        near.setblocking(False)
+        near.connect(listener.getsockname())  # a Unix socket connects at once, or fails
+        return Stream(*await asyncio.open_connection(sock=near.dup()))
+
+
+def send_promptly(writer: asyncio.StreamWriter) -> None:
+    """asyncio leaves Nagle's algorithm on for a listener that it did not make itself."""
+    with suppress(OSError):
+        writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+async def serve(
+    listener: socket.socket, handle: Callable[[Stream], Coroutine[Any, Any, None]]
+) -> None:
+    """Until cancelled, or until a handler raises. The listener stays its owner's."""
+    failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+    handlers: set[asyncio.Task[None]] = set()
+
+    async def run(stream: Stream) -> None:
+        try:
+            await handle(stream)
+        except Exception as error:
+            if not failure.done():
+                failure.set_exception(error)
+        finally:
+            stream.writer.close()
+
+    def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        send_promptly(writer)
+        handlers.add(handler := asyncio.create_task(run(Stream(reader, writer))))
+        handler.add_done_callback(handlers.discard)
+
+    server = await asyncio.start_server(
+        accept, sock=listener.dup(), backlog=BACKLOG, start_serving=False
+    )
+    try:
+        await server.start_serving()
+        await failure
+    finally:
+        server.close()
+
+
+async def splice(one: Stream, other: Stream) -> None:
+    """Pass bytes both ways until either end hangs up."""
+
+    async def copy(source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
+        try:
+            with suppress(OSError):
+                while data := await source.read(SEGMENT_BYTES):
+                    sink.write(data)
+                    await sink.drain()
+        finally:
+            sink.close()
+
+    await asyncio.gather(copy(one.reader, other.writer), copy(other.reader, one.writer))
+
+
+@contextmanager
+def in_background(*services: Service) -> Iterator[None]:
+    """Run these in one thread, which ends with the block."""
+    if not services:
+        yield
+        return
+    loop, stop = asyncio.new_event_loop(), asyncio.Event()
+
+    async def main() -> None:
+        running = [asyncio.create_task(service()) for service in services]
+        await stop.wait()
+        for task in running:
+            task.cancel()
+        await asyncio.wait(
+            asyncio.all_tasks() - {asyncio.current_task()}, timeout=_LAST_BYTES_SECONDS
+        )
+
+    def run() -> None:
+        with asyncio.Runner(loop_factory=lambda: loop) as runner:
+            runner.run(main())
+
+    thread = threading.Thread(target=run, name="streams", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        loop.call_soon_threadsafe(stop.set)
+        thread.join()
