@@ -4,6 +4,7 @@ import math
 
 from coordinator_free.analyses import display
 from coordinator_free.analyses.result import Result
+from coordinator_free.figures.curves import Curve, survival_plot
 
 CURVE_KEYS = ("times", "at_risk", "events", "survival", "ci_low", "ci_high")
 #: Of a longer curve, only this many evenly spread times are printed.
@@ -40,6 +41,16 @@ class Curves(Result):
         for group in self.curves or {}:
             sections += self._curve(group)
         return sections
+
+    def figures(self) -> dict[str, str]:
+        curves = {
+            f"{self.by}: {group}" if self.by else "All": Curve(**curve)
+            for group, curve in (self.curves or {}).items()
+        }
+        drawn = survival_plot(
+            curves, self.time or "time", self.step or 1.0, self.merged or (), self.log_rank_p_value
+        )
+        return {"survival.svg": drawn}
 
     def _points(self, group: str) -> list[tuple[float, ...]]:
         return list(zip(*((self.curves or {})[group][key] for key in CURVE_KEYS), strict=True))

@@ -28,13 +28,13 @@ class Curve(NamedTuple):
     """Equal lists, with an entry for each time at which rows leave."""
 
     times: Sequence[float]
-    at_risk: Sequence[int]
-    events: Sequence[int]
+    at_risk: Sequence[float]
+    events: Sequence[float]
     survival: Sequence[float]
     ci_low: Sequence[float]
     ci_high: Sequence[float]
 
-    def remaining(self, time: float) -> int:
+    def remaining(self, time: float) -> float:
         """The rows that are still followed after this time, or at time 0 all of them."""
         later = zip(self.times, self.at_risk, strict=True)
         return next((count for at, count in later if not time or at > time * (1 + 1e-9)), 0)
@@ -52,7 +52,7 @@ def survival_plot(
     ticks = _time_ticks(latest, step)
     names = [wrapped(name, _WIDEST_NAME) for name in curves]
     name_width = max(text_width(line) for lines in names for line in lines)
-    count_width = max(text_width(typeset(curve.remaining(0))) for curve in curves.values())
+    count_width = max(text_width(typeset(curve.remaining(0), 0)) for curve in curves.values())
     left = _MARGIN + max(44.0, _SAMPLE + name_width + count_width / 2 + 12)
     right, top = left + _PLOT_WIDTH, 12.0
     floor, width = top + _PLOT_HEIGHT, right + 20
@@ -84,7 +84,7 @@ def survival_plot(
         for tick, is_bound in zip(ticks, inexact, strict=True):
             count = curve.remaining(tick)
             mark = "≤" if is_bound and count else ""
-            sheet.text(place(tick, 0)[0], y, mark + typeset(count), "middle")
+            sheet.text(place(tick, 0)[0], y, mark + typeset(count, 0), "middle")
         for number, line in enumerate(lines):
             sheet.text(_MARGIN + _SAMPLE + 4, y + number * (_LINE - 1), line)
         y += (len(lines) - 1) * (_LINE - 1)

@@ -1,6 +1,7 @@
 """Kaplan–Meier curves and the log-rank test, against lifelines on the pooled rows."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -117,3 +118,13 @@ def test_a_bad_cell_is_named_by_its_line_even_behind_a_filter(tmp_path, column, 
     frame.to_csv(tmp_path / "a.csv", index=False)
     with pytest.raises(InputError, match=f"a.csv, line 102, column '{column}': .*{message}"):
         survival([tmp_path / "a.csv", LUNG], where="age > 60").result()
+
+
+def test_the_figures_numbers_at_risk_are_those_of_the_unrounded_times():
+    result = survival(deal(LUNG, 3), by="sex", min_level_count=0).result()
+    written = re.findall(r">([^<]*)</text>", result.figures()["survival.svg"])
+    ticks = [int(text) for text in written[written.index("0") : written.index("time")]]
+    for sex, rows in LUNG.groupby("sex"):
+        end = written.index(f"sex: {sex}")
+        assert written[end - len(ticks) : end] == [str(sum(rows.time > tick)) for tick in ticks]
+    assert len(ticks) > 4
