@@ -49,12 +49,12 @@ def survival_plot(
 ) -> str:
     """Times are multiples of `step`, and `merged` has the ends of each longer interval."""
     latest = max([step, *(curve.times[-1] for curve in curves.values() if curve.times)])
-    ticks = _time_ticks(latest, step)
+    ticks = _outside(merged, _time_ticks(latest, step), latest)
     names = [wrapped(name, _WIDEST_NAME) for name in curves]
     name_width = max(text_width(line) for lines in names for line in lines)
     count_width = max(text_width(typeset(curve.remaining(0), 0)) for curve in curves.values())
     left = _MARGIN + max(44.0, _SAMPLE + name_width + count_width / 2 + 12)
-    right, top = left + _PLOT_WIDTH, 12.0
+    right, top = left + _PLOT_WIDTH, 20.0
     floor, width = top + _PLOT_HEIGHT, right + 20
 
     def place(time: float, survival: float) -> Point:
@@ -72,19 +72,16 @@ def survival_plot(
     if log_rank_p_value is not None and not math.isnan(log_rank_p_value):
         p = p_value_text(log_rank_p_value)
         relation = f"= {p}" if p[0].isdigit() else f"{p[0]} {p[1:]}"
-        sheet.text(left + 8, floor - 10, f"Log-rank P {relation}")
+        sheet.text(right, top - 9, f"Log-rank P {relation}", "end")  # clear of any curve
 
     # The table's row headings are the legend too, which so can never cover a curve.
     y = floor + 44
     sheet.text(_MARGIN, y, "Number at risk", font_weight="bold")
-    inexact = [any(start < tick < end for start, end in merged) for tick in ticks]
     for curve, lines, style in zip(curves.values(), names, styles, strict=True):
         y += _LINE + 1
         sheet.line((_MARGIN, y), (_MARGIN + _SAMPLE, y), **style)
-        for tick, is_bound in zip(ticks, inexact, strict=True):
-            count = curve.remaining(tick)
-            mark = "≤" if is_bound and count else ""
-            sheet.text(place(tick, 0)[0], y, mark + typeset(count, 0), "middle")
+        for tick in ticks:
+            sheet.text(place(tick, 0)[0], y, typeset(curve.remaining(tick), 0), "middle")
         for number, line in enumerate(lines):
             sheet.text(_MARGIN + _SAMPLE + 4, y + number * (_LINE - 1), line)
         y += (len(lines) - 1) * (_LINE - 1)
@@ -92,9 +89,8 @@ def survival_plot(
     notes = [
         "Kaplan–Meier estimates" + (" with 95% confidence bands." if has_bands else "."),
         "Marks show censoring.",
-        f"Times are rounded up to multiples of {typeset(step)}"
-        + (", and intervals with few rows are merged." if merged else "."),
-        "≤ marks a time within a merged interval." if any(inexact) else "",
+        f"Times are rounded up to multiples of {typeset(step)}.",
+        "Intervals with few rows are merged, and their events drawn at the end." if merged else "",
     ]
     bottom = sheet.note(_MARGIN, y + 20, width - 2 * _MARGIN, " ".join(notes).strip())
     return sheet.finished(width, bottom, "Kaplan–Meier curves with numbers at risk")
@@ -115,8 +111,20 @@ def _time_ticks(latest: float, step: float) -> list[float]:
     def digits(stride: int) -> int:
         return len(f"{stride * step:e}".partition("e")[0].rstrip("0.").replace(".", ""))
 
-    stride = min((stride for stride in fitting if stride <= 2 * fitting[0]), key=digits)
+    stride = min((stride for stride in fitting if stride <= 1.7 * fitting[0]), key=digits)
     return [number * step for number in range(0, steps + 1, stride)]
+
+
+def _outside(merged: Sequence[Sequence[float]], ticks: list[float], latest: float) -> list[float]:
+    """The number at risk is not known within a merged interval, so a tick moves to its end."""
+    kept = [0.0]
+    for tick in ticks:
+        for start, end in merged:
+            if start < tick < end:
+                tick = start if tick - start < end - tick else end
+        if tick - kept[-1] > latest / (_MOST_TICKS + 2):
+            kept.append(tick)
+    return kept
 
 
 def _stairs(times: Sequence[float], heights: Sequence[float]) -> list[Point]:

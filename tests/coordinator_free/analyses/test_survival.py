@@ -121,9 +121,11 @@ def test_a_bad_cell_is_named_by_its_line_even_behind_a_filter(tmp_path, column, 
 
 
 def test_the_figures_numbers_at_risk_are_those_of_the_unrounded_times():
-    result = survival(deal(LUNG, 3), by="sex", min_level_count=0).result()
+    result = survival(deal(LUNG, 3), by="sex").result()
     written = re.findall(r">([^<]*)</text>", result.figures()["survival.svg"])
-    ticks = [int(text) for text in written[written.index("0") : written.index("time")]]
+    ticks = [
+        int(text.replace(",", "")) for text in written[written.index("0") : written.index("time")]
+    ]
     for sex, rows in LUNG.groupby("sex"):
         end = written.index(f"sex: {sex}")
         assert written[end - len(ticks) : end] == [str(sum(rows.time > tick)) for tick in ticks]

@@ -122,11 +122,15 @@ def test_a_survival_curve_steps_down_at_its_times():
     assert heights - heights[-1] == pytest.approx([1, 1, 0.8, 0.8, 0.4, 0.4, 0], abs=1e-3)
 
 
-@pytest.mark.parametrize(("merged", "at_30"), [((), "3"), ([(20, 40)], "≤3")])
-def test_the_numbers_at_risk_are_those_followed_past_each_tick(merged, at_30):
+@pytest.mark.parametrize(
+    ("merged", "ticks", "counts"),
+    [((), "0 10 20 30 40", "10 8 3 3 0"), ([(20, 40)], "0 10 20 40", "10 8 3 0")],
+)
+def test_the_numbers_at_risk_are_those_followed_past_each_tick(merged, ticks, counts):
     written = texts(survival_plot({"treated": CURVE}, "days", 10, merged, 0.0004))
     start = written.index("Number at risk") + 1
-    assert written[start : start + 6] == ["10", "8", "3", at_30, "0", "treated"]
+    assert written[written.index("0") : written.index("days")] == ticks.split()
+    assert written[start : written.index("treated")] == counts.split()
     assert "Log-rank P < 0.001" in written
 
 
