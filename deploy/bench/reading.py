@@ -147,7 +147,7 @@ def _write_huge_cell(path: Path) -> None:
         for name, part in parts.items():
             book.writestr(
                 name,
-                part.replace(b">x0<", b">%b<" % (b"a" * 190_000_000)) if b">x0<" in part else part,
+                part.replace(b">x0<", b">%b<" % (b"a" * 90_000_000)) if b">x0<" in part else part,
             )
 
 
@@ -167,6 +167,6 @@ _HUGE_FILES: list[tuple[str, Callable[[Path], object], str]] = [
         lambda path: path.write_bytes(bz2.compress(b"1,2\n" * 2_500_000) * 500),
         "limit on unpacked size",
     ),
-    ("xlsx with a cell of 190 MB", _write_huge_cell, "limit on cell length"),
+    ("xlsx with a cell of 90 MB", _write_huge_cell, "limit on cell length"),
     ("CSV with one endless line", _write_endless_line, "limit on line length"),
 ]

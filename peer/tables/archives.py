@@ -12,7 +12,7 @@ from peer.tables.files import DataFile
 from peer.tables.source import library_errors, listed
 
 #: Any archive may unpack to this size, and a larger one to this many times its own.
-MAX_UNPACKED_BYTES = 200_000_000
+MAX_UNPACKED_BYTES = 100_000_000
 MAX_RATIO = 100
 #: Up to this size the content is held in memory, as formats other than text must be.
 _HELD_BYTES = 64_000_000

@@ -79,10 +79,10 @@ def arrow_cells(column: Any) -> Cells:
         if column.null_count:
             values = np.where(arrow_cells(column.is_valid().cast("int8")), values, np.nan)
         return as_cells(values)
+    if types.is_timestamp(column.type):  # a time zone's rules may not be installed
+        column = column.cast("timestamp[s]", safe=False)
     if types.is_duration(column.type):
         column = column.cast("duration[us]", safe=False)
-    elif types.is_temporal(column.type):  # a time zone's rules may not be installed
-        column = (
-            column.cast("timestamp[s]", safe=False) if types.is_timestamp(column.type) else column
-        ).cast("string")
+    elif types.is_temporal(column.type):
+        column = column.cast("string")
     return as_cells(np.fromiter(column.to_pylist(), object, len(column)))

@@ -29,7 +29,7 @@ from peer.tables.source import (
 
 MAX_LINE_CHARACTERS = 1 << 22
 #: Text is read about this much at a time, which must not exceed the limit on a line.
-CHUNK_CHARACTERS = 1 << 22
+CHUNK_CHARACTERS = 1 << 21
 _DECLARED_DELIMITER = re.compile(r'"?sep=([^\w"\n])"?[,;\s]*', re.I)
 
 

@@ -16,12 +16,8 @@ class LabelledSource(Source):
     extra = "stats"
 
     def __init__(self, file: DataFile, kind: str, options: ReadOptions) -> None:
-        self._file, self.label, self._kind, self._encoding = (
-            file,
-            file.label,
-            kind,
-            options.encoding,
-        )
+        self._file, self.label, self._kind = file, file.label, kind
+        self._encoding = None if kind == "por" else options.encoding
         about = self._read(metadataonly=True)[1]
         self.header, self._types = about.column_names, about.readstat_variable_types
         check_width(self.label, len(self.header))
@@ -54,8 +50,7 @@ class LabelledSource(Source):
         return as_cells(np.fromiter(values, object, len(values)))
 
     def _read(self, **how: Any) -> Any:
-        if self._encoding and self._kind != "por":
-            how["encoding"] = self._encoding
+        how |= {"encoding": self._encoding} if self._encoding else {}
         with (
             library_errors(self.label, f"{self._kind} file", self.extra),
             self._file.open() as stream,

@@ -12,9 +12,9 @@ from peer.tables.source import MAX_CELL_CHARACTERS, cell_too_long
 
 #: calamine holds every cell up to the furthest. Past this many, a tenth of them must be in use.
 MAX_SPARSE_CELLS = 4_000_000
-_FORMULA = (
-    rb"<(\w+:|)c\b([^>]*)><\1f\b(?:[^>]*/>|[^>]*>([^<]*)</\1f>)(?:<\1v ?/>|<\1v>%b</\1v>)?</\1c>"
-)
+#: A cell with a formula, whose value is absent or matches the pattern that is filled in.
+_FORMULA = rb"<(\w+:|)c\b([^>]*)>\s*<\1f\b(?:[^>]*/>|[^>]*>([^<]*)</\1f>)\s*"
+_FORMULA += rb"(?:<\1v ?/>|<\1v>%b</\1v>)?\s*</\1c>"
 _ERROR_RECORDS, _TEXT_RECORD = (3, 11), 6  # BrtCellError, BrtFmlaError and BrtCellSt of [MS-XLSB]
 
 
@@ -75,9 +75,8 @@ def _xlsx_sheet(xml: bytes, unsaved: bytes, label: str) -> bytes:
         return b'<c%b t="str"><v>=%b</v></c>' % (place, cell[3] or b"(shared)")
 
     columns = re.findall(rb'c r="([A-Z]+)[^>/]*>', xml)  # of the cells that are not empty
-    last_row = re.findall(
-        rb' r="[A-Z]*(\d+)"', xml[: max(xml.rfind(b"v>"), xml.rfind(b"is>"))][-9999:]
-    )
+    end = max(xml.rfind(b"v>"), xml.rfind(b"is>"), 0)
+    last_row = re.findall(rb' r="[A-Z]*(\d+)"', xml[max(0, end - 10_000) : end])
     letters = max(set(columns), key=lambda name: (len(name), name), default=b"")
     width = sum((letter - 64) * 26**n for n, letter in enumerate(letters[::-1]))
     _check_area(width * int(last_row[-1] if last_row else 0), len(columns), label)

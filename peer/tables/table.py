@@ -59,8 +59,18 @@ class Table:
         """For this site alone, once the job has read its rows."""
         notes = [note for selection in self._selections.values() for note in selection.notes]
         for text, (where, mark) in self._marks.items():
-            if not any(mark in self._missing[n].matched for n in where):
+            hit = [
+                name
+                for n, name in self._names.items()
+                if n in where and mark in self._missing[n].matched
+            ]
+            if not hit:
                 notes.append(f"--missing {shown(text)} matches no cell that the job uses here.")
+            elif len(hit) > 1 and plain_number(mark) is not None:
+                notes.append(
+                    f"--missing {shown(text)} matches in {listed(hit, 8)}. "
+                    "If it is a real value in any of them, write --missing COLUMN=MARK."
+                )
         return list(dict.fromkeys([*self._source.notes, *notes]))
 
     def place(self, row: int) -> str:

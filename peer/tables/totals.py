@@ -18,11 +18,8 @@ _LABELS: dict[str, list[Callable[[Vector], Any]]] = {
     rf"{_TOTAL}|итого|合计|合計": [np.sum, np.mean],
     r"(?:.* )?(?:mean|average)|avg|mittelwert|durchschnitt|moyenne|promedio": [np.mean],
     r"median|médiane": [np.median],
-    r"s\.?d|std|std?\.? ?dev\w*|standard deviation|sem?|variance": [
-        np.std,
-        partial(np.std, ddof=1),
-    ],
-    r"min|minimum|max|maximum|range|iqr|25%|50%|75%": [np.min, np.max],
+    r"s\.?d|std|std?\.? ?dev\w*|standard deviation|sem?": [np.std, partial(np.std, ddof=1)],
+    r"min|minimum|max|maximum|range|iqr|variance|25%|50%|75%": [np.min, np.max],
     r"n|count|all|overall": [len, np.sum, np.mean],
 }
 #: In a form that both Python and pyarrow take. It allows for "Total of ward A" and "Mean (SD)".
@@ -57,9 +54,8 @@ class Summaries:
         self._sums, self._is_first = self._sums + values.sum(axis=0), False
 
     def check(self) -> None:
-        for (_, label), rows in sorted(
-            self._found.items(), key=lambda item: (not item[0][1], item[1])
-        ):
+        by_line = sorted(self._found.items(), key=lambda item: (not item[0][1], item[1]))
+        for (_, label), rows in by_line:  # a label says more than a sum, so those come first
             fitting = [line for line, fits, _ in rows if fits]
             if len(fitting) > len(rows) / 2 or (len(rows) == 1 and rows[0][2]):
                 raise self.refusal([*fitting, rows[0][0]][0], label)

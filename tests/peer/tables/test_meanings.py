@@ -161,6 +161,9 @@ def test_mark_for_one_column(read, notes, refusal):
     content = "smoking,change\n-1,-1\n1,<=5\n"
     assert_array_equal(read(content, missing=("Smoking=-1", "<=5")), [[nan, -1], [1, nan]])
     assert "Did you mean 'smoking'?" in refusal(content, missing=("smokng=-1",))
+    assert "matches in 'smoking', 'change'" in notes(
+        content, "smoking", "change", missing=("-1", "<=5")
+    )
     told = notes(content, "smoking", missing=("-1", "-9", "change=-1", "smoking=none"))
     assert told.count("matches no cell") == 3 and "'-1'" not in told
 
