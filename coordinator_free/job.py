@@ -38,6 +38,11 @@ class Job:
     )
     strict: bool = declare.switch("Refuse what the guards would otherwise warn of.")
     no_intercept: bool = declare.switch("Fit without an intercept.")
+    site_effects: bool = declare.switch("An intercept for each site, which only that site learns.")
+    weights: str | None = declare.name("COLUMN", "Each row's weight.")
+    exposure: str | None = declare.name("COLUMN", "The time or size that each count is over.")
+    robust: bool = declare.switch("Robust (HC0) standard errors.")
+    auc: bool = declare.switch("Add the area under the ROC curve.")
     alpha: float | None = declare.number(
         "A", "LASSO's penalty, scaled as in scikit-learn.", 0, 1e300
     )
@@ -114,7 +119,27 @@ class Job:
             raise InputError(f"--features has no meaning for {self.task}\nLeave it out.")
         if self.formula is not None:
             self._check_formula(self.formula)
+        self._check_adjustments()
         self._check_names()
+
+    def _check_adjustments(self) -> None:
+        for name in ("weights", "robust", "site_effects"):
+            if getattr(self, name) and self.method == "direct":
+                raise InputError(f"{flag(name)} needs --method summaries\nLeave out --method.")
+        if self.site_effects and self.no_intercept:
+            raise InputError(
+                "--site-effects adds intercepts, and the job asks for none\n"
+                "Give only one of --site-effects and --no-intercept (or - 1 in a formula)."
+            )
+        if self.auc and (self.site_effects or self.weights):
+            why = "the scores would show the sites' intercepts"
+            raise InputError(
+                f"--auc does not go with --site-effects, as {why}, or with --weights, as it ranks "
+                "rows equally\nLeave one of them out."
+            )
+        for column in filter(None, (self.weights, self.exposure, self.time)):
+            if self._levels_of(column):
+                raise InputError(f"{column!r} must hold numbers\nLeave out its --levels.")
 
     def _check_formula(self, text: str) -> None:
         formula, predicts = parse_formula(text), "target" in self.spec.options
@@ -150,7 +175,11 @@ class Job:
     @property
     def role_columns(self) -> list[str]:
         """The columns that options name for a role. They follow the features, in this order."""
-        return [name for name in (self.time, self.event, self.target) if name]
+        return [
+            name
+            for name in (self.weights, self.exposure, self.time, self.event, self.target)
+            if name
+        ]
 
     @property
     def finds_features(self) -> bool:

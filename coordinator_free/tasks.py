@@ -28,6 +28,8 @@ class Task:
     takes_features: bool = True
     #: Whether it takes arrays as well as tables.
     arrays: bool = False
+    #: Whether it passes over the rows many times, so that a large file is worth keeping parsed.
+    rereads: bool = False
     #: Whether by default its guards refuse instead of warning, and its sums are exact.
     strict: bool = False
     exact: bool = False
@@ -38,6 +40,7 @@ class Task:
 
 
 _REGRESSION = ("target", "formula", "no_intercept", "levels", "positive", "threshold")
+_ADJUSTMENTS = ("weights", "robust", "site_effects")
 _CROSS_PRODUCTS = (
     "the number of complete rows, the count of each level, and the sums and cross products of "
     "the terms and the target"
@@ -63,7 +66,7 @@ _BUILT_IN = (
         title="Least squares",
         module="coordinator_free.analyses.lstsq",
         opens=_CROSS_PRODUCTS,
-        options=(*_REGRESSION, "method"),
+        options=(*_REGRESSION, *_ADJUSTMENTS, "method"),
         required=("target",),
         generated_options={"target": "y", "no_intercept": True},
     ),
@@ -86,9 +89,37 @@ _BUILT_IN = (
         title="Logistic regression",
         module="coordinator_free.analyses.logistic",
         opens=f"{_CROSS_PRODUCTS}, and the deviance, gradient and Hessian at each Newton step",
-        options=_REGRESSION,
+        options=(*_REGRESSION, *_ADJUSTMENTS, "auc"),
         required=("target",),
         generated_options={"target": "y"},
+        rereads=True,
+    ),
+    Task(
+        name="poisson",
+        title="Poisson regression",
+        module="coordinator_free.analyses.poisson",
+        opens=f"{_CROSS_PRODUCTS}, the total exposure, the deviance, gradient and Hessian at each "
+        "Newton step, and two totals that measure the fit",
+        options=(*_REGRESSION, *_ADJUSTMENTS, "exposure"),
+        required=("target",),
+        generated_options={"target": "y"},
+        rereads=True,
+        strict=True,
+        exact=True,
+    ),
+    Task(
+        name="cox",
+        title="Cox regression",
+        module="coordinator_free.analyses.cox",
+        opens="the numbers of complete rows, of events and of sites with rows, the count of each "
+        "level, each term's sum of squares within sites, and the likelihood, gradient and Hessian "
+        "at each Newton step, but no time and no risk set",
+        options=("time", "event", "formula", "levels", "positive", "threshold"),
+        required=("time", "event"),
+        generated_options={"time": "time", "event": "event"},
+        rereads=True,
+        strict=True,
+        exact=True,
     ),
     Task(
         name="survival",

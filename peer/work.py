@@ -1,6 +1,7 @@
 """One site's part in a job: check its data, compare notes with the others, and analyse."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -19,6 +20,7 @@ from peer.columns import derivation_columns, id_notes, used_columns
 from peer.events import Events
 from peer.session import Session
 from peer.site import Site
+from peer.spill import SpilledRows
 from peer.tables.arrays import read_array
 from peer.tables.files import is_array_file
 from peer.tables.options import ReadOptions
@@ -90,7 +92,10 @@ class Work:
         job = replace(job, **spelled | {"levels": levels})
         columns = [*map(job.column, names), *self._for_derivation]
         rows = data.select(columns, on_rows)
-        return run_analysis(network, job, rows, tell)
+        if not (job.spec.rereads or job.robust or job.quantiles or job.derivation.columns):
+            return run_analysis(network, job, rows, tell)
+        with closing(SpilledRows(rows, on_rows, tell)) as spilled:
+            return run_analysis(network, job, spilled, tell)
 
     def _agree_on(self, network: Network, names: list[str]) -> Any:
         """All take one site's order and spelling, so that their results are identical."""

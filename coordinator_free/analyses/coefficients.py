@@ -24,6 +24,9 @@ class Coefficients(Result):
     #: The field that holds exp(coefficient), if that has a meaning, such as "odds_ratio".
     RATIO: ClassVar[str | None] = None
 
+    BY_SITE: ClassVar[str] = "an intercept for each of {:,} sites"
+    PRIVATE = (*Result.PRIVATE, "site_intercept")
+
     #: Rows whose target counts as 1.
     positives: int | None = None
     std_error: dict[str, float] | None = None
@@ -33,8 +36,14 @@ class Coefficients(Result):
     #: The ends of the 95% confidence interval.
     ci_low: dict[str, float] | None = None
     ci_high: dict[str, float] | None = None
-    #: Rows less terms.
+    #: Rows less terms, and less any sites' intercepts.
     residual_df: int | None = None
+    #: True if the standard errors are HC0.
+    robust: bool | None = None
+    #: Where rows are compared only within their site.
+    sites_with_rows: int | None = None
+    #: With site effects, this site's own. It is for this site alone, and is never in the JSON.
+    site_intercept: float | None = None
 
     def _columns(self) -> dict[str, tuple[str, int]]:
         columns = dict(_TEST)
@@ -87,4 +96,18 @@ class Coefficients(Result):
                 # R² is 1 less a ratio, so near zero its digits are those after the point.
                 error = 10.0 ** -self._digits(15) if name.endswith("r_squared") else 0.0
                 parts.append(f"{heading} {display.within(value, error, self._digits(6))}")
-        return parts
+        if self.sites_with_rows is not None:
+            parts.append(self.BY_SITE.format(self.sites_with_rows))
+        return parts + ["robust (HC0) standard errors"] * bool(self.robust)
+
+
+class GlmCoefficients(Coefficients):
+    STATISTICS: ClassVar[tuple[tuple[str, str], ...]] = (
+        ("deviance", "deviance"),
+        ("null_deviance", "null deviance"),
+        ("aic", "AIC"),
+    )
+
+    deviance: float | None = None
+    null_deviance: float | None = None
+    aic: float | None = None

@@ -1,17 +1,29 @@
 """How every regression starts: count, guard, then find each column's centre and size."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from coordinator_free.analyses import guards
-from coordinator_free.analyses.design import Design
+from coordinator_free.analyses.design import Design, Outcome, Scan
 from coordinator_free.analyses.squares import bounds_on_squares
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import JobError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
+
+
+class ModelRows(NamedTuple):
+    """A block of one site's rows, with the terms centred."""
+
+    terms: Matrix
+    target: Vector
+    #: Their pooled mean is 1.
+    weights: Vector | float
+    #: The log of the exposure.
+    offset: Vector | float
 
 
 class FirstPass(NamedTuple):
@@ -27,6 +39,27 @@ class FirstPass(NamedTuple):
     factor: Matrix
     #: For each column of A, a bound on the pooled sum of squares.
     bounds: Vector
+    #: Private, as is `own_centre`: the centre, or this site's means if rows are compared by site.
+    scan: Scan
+    own_centre: Vector
+    #: The weights have been divided by this.
+    mean_weight: float
+    #: If rows are compared by site, how many sites have any.
+    sites: int | None
+    warnings: tuple[str, ...]
+
+    @property
+    def parameters(self) -> int:
+        return len(self.design.terms) + (self.sites or 0)
+
+    def model_rows(self) -> Iterator[ModelRows]:
+        for values, roles, _ in self.design.blocks():
+            terms = values[:, :-1] - self.own_centre[:-1]
+            if self.design.intercept:
+                terms = np.column_stack((np.ones(len(terms)), terms))
+            weights = roles.get("weights", 1.0) / self.mean_weight
+            offset = np.log(roles["exposure"]) if "exposure" in roles else 0.0
+            yield ModelRows(terms, values[:, -1], weights, offset)
 
     def uncentred(self, rows: Matrix) -> Matrix:
         """Rows that belong to the centred terms, as they apply to the user's own."""
@@ -49,32 +82,78 @@ def first_pass(
     if scan.left_out:
         tell(
             f"{scan.left_out:,} of this site's {scan.rows + scan.left_out:,} rows have a missing "
-            "value in a used column, and are left out."
+            f"value in a used column{' or no weight' * design.weighted}, and are left out."
         )
-    indicators, numeric = design.indicators, ~design.indicators
+    indicators = design.indicators
     counted = network.count([scan.rows, *scan.sums[indicators]], "row counts")
     rows = int(counted[0])
     sums = np.zeros(len(indicators))
     sums[indicators] = counted[1:]
     _guard(job, design, rows, sums)
+    warnings = ()
+    sites = _guard_sites(network, job, design, scan) if design.by_site else None
+    mean_weight = _mean_weight(network, job, design, scan, rows) if design.weighted else 1.0
 
-    squares = sums.copy()
-    if design.intercept and numeric.any():
-        own = scan.sums[numeric]
-        sums[numeric] = network.total(own, "column sums", auxiliary=True).value
-    centre = sums / rows if design.intercept else np.zeros(len(sums))
-    if design.needs_classes:  # so that least squares is the first Newton step
-        centre[-1], squares[-1] = 0.5, rows / 4
-    factor = scan.centred(centre)
-    if numeric.any():
-        own = np.square(factor[:, 1:][:, numeric]).sum(axis=0)
-        names = guards.chosen([*design.features, design.target], numeric)
-        sizes = scan.sizes[numeric]
-        squares[numeric] = bounds_on_squares(network, names, own, sizes, centre[numeric])
-    bounds = np.append(rows, squares)
+    # An indicator's count is its sum, and bounds its squares, unless its rows are weighted.
+    summed = ~indicators | design.weighted
+    squares, centre = sums.copy(), np.zeros(len(sums))
+    if design.intercept:
+        own = scan.means * scan.weight / mean_weight if design.weighted else scan.sums
+        if summed.any():
+            sums[summed] = network.total(own[summed], "column sums", auxiliary=True).value
+        centre = sums / rows
+    factor = (scan.within() if design.by_site else scan.centred(centre)) / np.sqrt(mean_weight)
+    if design.by_site:
+        factor, summed[:] = factor * scan.informative, True
+        # The likelihood needs no squares of its outcome, and those would tell of the sites' means.
+        summed[-1] = design.outcome is Outcome.NUMBERS
+    if summed.any():
+        own = np.square(factor[:, 1:][:, summed]).sum(axis=0)
+        names = guards.chosen([*design.features, design.target], summed)
+        sizes = scan.sizes[summed]
+        squares[summed] = bounds_on_squares(network, names, own, sizes, centre[summed])
     used = slice(0 if design.intercept else 1, None)
-    positives = int(counted[-1]) if design.binary else None
-    return FirstPass(design, rows, positives, centre, factor[:, used], bounds[used])
+    return FirstPass(
+        design=design,
+        rows=rows,
+        positives=int(counted[-1]) if design.binary else None,
+        centre=centre,
+        factor=factor[:, used],
+        bounds=np.append(rows, squares)[used],
+        scan=scan,
+        own_centre=scan.means if design.by_site else centre,
+        mean_weight=mean_weight,
+        sites=sites,
+        warnings=warnings,
+    )
+
+
+def _guard_sites(network: Network, job: Job, design: Design, scan: Scan) -> int:
+    """The number of sites with rows. One row of each site goes to fix that site's own level."""
+    terms = len(design.terms)
+    needed = math.ceil(max(1.0, job.min_rows_per_term) * terms)
+    own = (scan.rows - 1) * scan.informative
+    if network.count_up_to([own], needed, "rows compared within sites")[0] < needed:
+        raise JobError(
+            f"fewer than {needed:,} rows can be compared with others of their own site, which is "
+            f"too few for {terms:,} terms\nA site with one row or one outcome has none. Add rows, "
+            "or use fewer --features."
+        )
+    return int(network.count([scan.rows > 0], "sites with rows")[0])
+
+
+def _mean_weight(network: Network, job: Job, design: Design, scan: Scan, rows: int) -> float:
+    """Weights that put nearly all on a few rows would make the result those rows' own."""
+    (weight,) = network.total([scan.weight], "weights", auxiliary=True).value.tolist()
+    own = [scan.weight_squares / weight / weight]
+    (share,) = network.total(own, "weights", auxiliary=True).value.tolist()
+    if share * job.min_rows_per_term * len(design.terms) > 1 + 1e-9:
+        raise JobError(
+            f"a few rows have nearly all of the weight: the {rows:,} rows count as only "
+            f"{1 / share:.3g}, so the result could give those few away\n"
+            "Trim the largest weights. If all sites accept the risk, lower --min-rows-per-term."
+        )
+    return float(weight / rows)
 
 
 def _guard(job: Job, design: Design, rows: int, sums: Vector) -> None:
@@ -99,7 +178,13 @@ def _guard(job: Job, design: Design, rows: int, sums: Vector) -> None:
         raise JobError(
             f"no complete row at any site has {guards.listed(empty)}\nTake it out of --levels."
         )
-    if design.binary:
+    if design.outcome is Outcome.EVENTS:
+        if not sums[-1]:
+            raise JobError(
+                "no site has an event in a complete row\nCheck --event, --positive or --threshold."
+            )
+        guards.require_level_counts(job, ["an event"], sums[-1:])
+    elif design.binary:
         classes = np.array([rows - sums[-1], sums[-1]])
         if not classes.all():
             raise JobError(

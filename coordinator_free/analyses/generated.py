@@ -1,10 +1,11 @@
 """What tasks share to make the paper's kind of data, and to find the answer from pooling them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from coordinator_free.arrays import Matrix, Vector
+from coordinator_free.errors import NotConvergedError
 from coordinator_free.job import Job
 
 #: Column names, with any target last, and each peer's rows.
@@ -28,3 +29,21 @@ def regression(job: Job, names: Sequence[str], pooled: Matrix) -> tuple[list[str
     if job.no_intercept:
         return list(names[:-1]), matrix, target
     return ["intercept", *names[:-1]], np.column_stack((np.ones(len(matrix)), matrix)), target
+
+
+def pooled_glm(
+    job: Job,
+    names: Sequence[str],
+    pooled: Matrix,
+    at: Callable[[Vector, Vector], tuple[Vector, Vector, Vector]],
+) -> dict[str, float]:
+    """By plain Newton steps. `at` is the family's."""
+    terms, matrix, target = regression(job, names, pooled)
+    answer = np.zeros(len(terms))
+    for _ in range(100):
+        _, residuals, variances = at(matrix @ answer, target)
+        step = np.linalg.lstsq((matrix.T * variances) @ matrix, residuals @ matrix)[0]
+        answer += step
+        if np.abs(step).max() < 1e-10:
+            return dict(zip(terms, answer.tolist(), strict=True))
+    raise NotConvergedError("the pooled regression has no finite answer\nAdd peers.")

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from coordinator_free.analyses.design import Design
 from coordinator_free.analyses.display import trusted_digits
 from coordinator_free.analyses.first_pass import FirstPass
 from coordinator_free.analyses.gram import (
@@ -145,18 +147,27 @@ def _solve(first: FirstPass, gram: Gram, sizes: Sizes) -> Fit:
 
 def refuse_constant(first: FirstPass, sizes: Sizes, *, features_too: bool = True) -> None:
     design = first.design
-    how = "the same" if design.intercept else "zero"
     if sizes.constant[-1]:
         raise JobError(
-            f"the target {design.target!r} is {how} in every complete row, so there is nothing "
+            f"the target {design.target!r} is {_constant(design)}, so there is nothing "
             "to explain\nCheck --target."
         )
-    if features_too and (constant := chosen(design.terms, sizes.constant[:-1])):
-        raise JobError(
-            f"{listed(constant)} is {how} in every complete row, so it has no coefficient"
-            f"{' (it is collinear with the intercept)' * design.intercept}\n"
-            "Leave it out with --features."
-        )
+    if features_too and sizes.constant[:-1].any():
+        raise constant_terms(design, sizes.constant[:-1])
+
+
+def constant_terms(design: Design, constant: NDArray[np.bool_]) -> JobError:
+    return JobError(
+        f"{listed(chosen(design.terms, constant))} is {_constant(design)}, so it has no coefficient"
+        f"{' (it is collinear with the intercept)' * design.intercept}\n"
+        "Leave it out with --features."
+    )
+
+
+def _constant(design: Design) -> str:
+    if design.by_site:
+        return "the same within each site that bears on the fit"
+    return f"{'the same' if design.intercept else 'zero'} in every complete row"
 
 
 def collinear(terms: Sequence[str], shares: Vector, least: float, remedy: str = "") -> JobError:

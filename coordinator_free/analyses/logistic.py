@@ -5,29 +5,29 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from coordinator_free.analyses.coefficients import Coefficients
-from coordinator_free.analyses.design import Design
-from coordinator_free.analyses.display import trusted_digits
+from coordinator_free.analyses.auc import roc_auc
+from coordinator_free.analyses.coefficients import GlmCoefficients
+from coordinator_free.analyses.design import Design, Outcome
 from coordinator_free.analyses.first_pass import first_pass
-from coordinator_free.analyses.generated import Generated, named_tables, regression
-from coordinator_free.analyses.gram import lengths
-from coordinator_free.analyses.linear_fit import judge_digits
-from coordinator_free.analyses.newton import maximise
-from coordinator_free.analyses.public import agreed, from_one_peer, named
+from coordinator_free.analyses.generated import Generated, named_tables, pooled_glm
+from coordinator_free.analyses.glm import fit_glm
 from coordinator_free.analyses.result import Result
 from coordinator_free.arrays import Matrix, Vector
-from coordinator_free.errors import NotConvergedError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.rows import Rows
 
-#: The 97.5th percentile of the normal distribution.
-_NORMAL_QUANTILE = 1.959963984540054
-
 
 class Binomial:
-    variance = 0.25
-    deviance = 1.3862943611198906  # 2 ln 2
+    ratio = "odds_ratio"
+    largest_variance: float | None = 0.25
+    least_deviance = 1.386  # just under 2 ln 2, the deviance of a row at even odds
+
+    def link(self, mean: float) -> float:
+        return math.log(mean / (1 - mean))
+
+    def variance(self, mean: float) -> float:
+        return mean * (1 - mean)
 
     def at(self, linear: Vector, target: Vector) -> tuple[Vector, Vector, Vector]:
         sides = 2 * target - 1
@@ -38,16 +38,21 @@ class Binomial:
         return 2 * (np.log1p(odds) + np.maximum(-margins, 0.0)), residuals, odds / (1 + odds) ** 2
 
 
-class LogisticFit(Coefficients):
-    RATIO = "odds_ratio"
-    STATISTICS = (("deviance", "deviance"), ("null_deviance", "null deviance"), ("aic", "AIC"))
+class LogisticFit(GlmCoefficients):
+    RATIO = Binomial.ratio
 
     odds_ratio: dict[str, float] | None = None
     odds_ratio_ci_low: dict[str, float] | None = None
     odds_ratio_ci_high: dict[str, float] | None = None
-    deviance: float | None = None
-    null_deviance: float | None = None
-    aic: float | None = None
+    #: The area under the ROC curve of the fitted rows, and how far binning may have moved it.
+    auc: float | None = None
+    auc_error_bound: float | None = None
+
+    def _about_fit(self) -> list[str]:
+        if self.auc is None:
+            return super()._about_fit()
+        bound = math.ceil(1e4 * (self.auc_error_bound or 0.0)) / 1e4
+        return [*super()._about_fit(), f"AUC {self.auc:.4f} (within {max(bound, 1e-4):.4f})"]
 
 
 RESULTS = (LogisticFit,)
@@ -60,60 +65,13 @@ def generate(peers: int, rng: np.random.Generator) -> Generated:
 
 
 def pooled_answer(job: Job, names: Sequence[str], pooled: Matrix) -> dict[str, float]:
-    terms, matrix, target = regression(job, names, pooled)
-    answer = np.zeros(len(terms))
-    for _ in range(50):
-        chance = (1 + np.tanh(matrix @ answer / 2)) / 2
-        hessian = (matrix.T * (chance * (1 - chance))) @ matrix
-        step = np.linalg.lstsq(hessian, (target - chance) @ matrix)[0]
-        answer += step
-        if np.abs(step).max() < 1e-10:
-            return named(terms, answer)
-    raise NotConvergedError("the pooled logistic regression has no finite answer\nAdd peers.")
+    return pooled_glm(job, names, pooled, Binomial().at)
 
 
 def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
-    first = first_pass(network, job, Design(job, data, needs_classes=True), tell)
-    point, newton, rounding = maximise(network, first, Binomial())
-    terms, rows, positives = first.design.terms, first.rows, first.positives or 0
-    coefficients, std_error = agreed(
-        network, first.uncentred(point[:, None])[:, 0], lengths(first.uncentred(newton.basis))
-    )
-    spread_error = newton.hessian_error + newton.decrement + rounding
-    # The last step is taken too, so the coefficients are far better than the Hessian.
-    left = newton.decrement_error + newton.decrement * spread_error + rounding * np.sqrt(rows)
-    error = left * std_error
-    z_value, margin = coefficients / std_error, _NORMAL_QUANTILE * std_error
-    low, high = coefficients - margin, coefficients + margin
-
-    def transcendental() -> Vector:
-        classes = np.array([positives, rows - positives])
-        null_deviance = -2 * classes @ np.log(classes / rows)
-        p_value = [math.erfc(abs(z) / math.sqrt(2)) for z in z_value]
-        with np.errstate(over="ignore"):
-            return np.concatenate(([null_deviance], p_value, *np.exp([coefficients, low, high])))
-
-    found = from_one_peer(network, 1 + 4 * len(terms), transcendental)
-    p_value, odds, odds_low, odds_high = (named(terms, row) for row in found[1:].reshape(4, -1))
-    worst = (error / np.maximum(np.abs(coefficients), std_error)).max()
-    return LogisticFit(
-        task=job.task,
-        result=named(terms, coefficients),
-        error_bound=named(terms, error),
-        spread_digits=trusted_digits(spread_error),
-        rows=rows,
-        positives=positives,
-        std_error=named(terms, std_error),
-        z_value=named(terms, z_value),
-        p_value=p_value,
-        ci_low=named(terms, low),
-        ci_high=named(terms, high),
-        odds_ratio=odds,
-        odds_ratio_ci_low=odds_low,
-        odds_ratio_ci_high=odds_high,
-        residual_df=rows - len(terms),
-        deviance=newton.deviance,
-        null_deviance=float(found[0]),
-        aic=newton.deviance + 2 * len(terms),
-        warnings=judge_digits(worst, spread_error),
-    )
+    first = first_pass(network, job, Design(job, data, Outcome.CLASSES), tell)
+    _, point, fields = fit_glm(network, job, first, Binomial(), tell)
+    if job.auc:
+        fields["auc"], fields["auc_error_bound"] = roc_auc(network, job, first, point)
+    aic = fields["deviance"] + 2 * first.parameters
+    return LogisticFit(task=job.task, positives=first.positives, aic=aic, **fields)

@@ -1,7 +1,8 @@
 """The regression table of least squares, from pooled summaries."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from coordinator_free.analyses.coefficients import Coefficients
 from coordinator_free.analyses.design import Design
 from coordinator_free.analyses.direct import direct
 from coordinator_free.analyses.display import trusted_digits
-from coordinator_free.analyses.first_pass import first_pass
+from coordinator_free.analyses.first_pass import FirstPass, first_pass
 from coordinator_free.analyses.generated import Generated, named_tables, regression
-from coordinator_free.analyses.linear_fit import fit_linear, judge_digits
-from coordinator_free.analyses.public import from_one_peer, named
+from coordinator_free.analyses.gram import lengths
+from coordinator_free.analyses.inference import normal_tests, robust_root, tell_intercept
+from coordinator_free.analyses.linear_fit import Fit, fit_linear, judge_digits
+from coordinator_free.analyses.public import agreed, from_one_peer, named
 from coordinator_free.analyses.result import Result
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.job import Job
@@ -24,6 +27,7 @@ class LinearFit(Coefficients):
     STATISTICS = (
         ("r_squared", "R²"),
         ("adjusted_r_squared", "adjusted R²"),
+        ("within_r_squared", "R² within sites"),
         ("residual_std", "residual std"),
         ("f_value", "F"),
     )
@@ -31,6 +35,8 @@ class LinearFit(Coefficients):
     residual_std: float | None = None
     r_squared: float | None = None
     adjusted_r_squared: float | None = None
+    #: With site effects, in place of R², whose total would tell how far the sites' means differ.
+    within_r_squared: float | None = None
     f_value: float | None = None
     f_p_value: float | None = None
 
@@ -54,7 +60,7 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
     fit, sizes = fit_linear(network, first)
     design, coefficients = first.design, fit.coefficients
     terms, features = design.terms, len(design.features)
-    freedom = first.rows - len(terms)
+    freedom = first.rows - first.parameters
     residual_std = fit.residual / math.sqrt(freedom) if freedom else math.nan
     std_error = residual_std * fit.unit_errors
     error = fit.sum_error + fit.rounding_error
@@ -66,11 +72,13 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
     ratio = fit.residual / float(sizes.spread[-1])
     unexplained = min(1.0, ratio * ratio)
     t_value, f_value = np.full(len(terms), math.nan), math.nan
-    if residual_std > 0:
+    if not residual_std > 0:
+        warnings += ("The terms fit the target exactly, so there are no t or p values.",)
+    elif job.robust:
+        std_error, f_value = _robust(network, first, fit)
+    else:
         t_value = coefficients / std_error
         f_value = (1 / unexplained - 1) * freedom / features
-    else:
-        warnings += ("The terms fit the target exactly, so there are no t or p values.",)
 
     def tails() -> Vector:
         from scipy.special import fdtrc, stdtr, stdtrit
@@ -80,23 +88,56 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
 
     found = from_one_peer(network, 2 + len(terms), tails)
     margin = found[0] * std_error
+    tests = {
+        "t_value": t_value,
+        "p_value": found[2:],
+        "ci_low": coefficients - margin,
+        "ci_high": coefficients + margin,
+    }
+    if job.robust:
+        tests = normal_tests(network, coefficients, std_error)
+    fields: dict[str, Any] = {name: named(terms, values) for name, values in tests.items()}
+    if design.by_site:
+        intercept = float(first.own_centre @ np.append(-coefficients, 1.0))
+        fields["site_intercept"] = tell_intercept(first, intercept, tell)
+        fields["within_r_squared"] = 1 - unexplained
+    else:
+        fields["r_squared"] = 1 - unexplained
+        fields["adjusted_r_squared"] = 1 - unexplained * (freedom + features) / (
+            freedom or math.nan
+        )
     return LinearFit(
         task=job.task,
         result=named(terms, coefficients),
         error_bound=named(terms, error),
         spread_digits=trusted_digits(spread_error),
         rows=first.rows,
+        sites_with_rows=first.sites,
         positives=first.positives,
         std_error=named(terms, std_error),
-        t_value=named(terms, t_value),
-        p_value=named(terms, found[2:]),
-        ci_low=named(terms, coefficients - margin),
-        ci_high=named(terms, coefficients + margin),
+        robust=job.robust or None,
         residual_df=freedom,
-        residual_std=residual_std,
-        r_squared=1 - unexplained,
-        adjusted_r_squared=1 - unexplained * (freedom + features) / (freedom or math.nan),
+        residual_std=residual_std * math.sqrt(first.mean_weight),
         f_value=f_value,
         f_p_value=float(found[1]),
-        warnings=warnings,
+        warnings=first.warnings + warnings,
+        **fields,
     )
+
+
+def _robust(network: Network, first: FirstPass, fit: Fit) -> tuple[Vector, float]:
+    """HC0 standard errors, and the Wald test of all features as an F value."""
+
+    def scores() -> Iterator[Matrix]:
+        for rows in first.model_rows():
+            residuals = rows.target - first.own_centre[-1] - rows.terms @ fit.centred_coefficients
+            yield rows.terms * (rows.weights * residuals / fit.residual)[:, None]
+
+    root = fit.residual * robust_root(network, scores(), fit.basis[:-1, :-1])
+    features = slice(int(first.design.intercept), None)
+    units = fit.unit_errors[features]
+    slopes = fit.centred_coefficients[features] / units
+    scaled, _, rank, _ = np.linalg.lstsq(root[features] / units[:, None], slopes)
+    f_value = scaled @ scaled / rank if rank == len(slopes) else math.nan
+    std_error, f_value = agreed(network, lengths(first.uncentred(root)), f_value)
+    return std_error, f_value

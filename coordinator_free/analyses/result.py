@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,9 @@ class Result:
     where the task has no such statistic, and a number is NaN where the data leave it undefined.
     Each dict is keyed by column or term.
     """
+
+    #: The fields that stay out of the JSON.
+    PRIVATE: ClassVar[tuple[str, ...]] = ("array", "notes")
 
     task: str
     #: Means or coefficients, or else the elementwise mean of the peers' arrays.
@@ -96,7 +99,7 @@ class Result:
 
     def as_json(self) -> dict[str, Any]:
         """The fields that apply, but not `array` or `notes`, with None for NaN and infinity."""
-        present = vars(self) | {"array": None, "notes": None}
+        present = vars(self) | dict.fromkeys(self.PRIVATE)
         plain = {name: _plain(value) for name, value in present.items() if value is not None}
         return plain | {"converged": True}
 
@@ -106,7 +109,7 @@ class Result:
     ) -> "Result":
         """The inverse of `as_json`. Keys that are not fields are ignored."""
         kind = _kind_of(obj) if cls is Result else cls
-        names = _field_names(kind) - {"array", "notes"}
+        names = _field_names(kind) - set(kind.PRIVATE)
         given = {name: kind._restore(name, value) for name, value in obj.items() if name in names}
         if obj.get("leak_bits", 0) is None:
             given["leak_bits"] = math.inf

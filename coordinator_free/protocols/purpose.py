@@ -22,6 +22,8 @@ class Purpose(StrEnum):
     REFINEMENT = "refinement"
     #: A likelihood, with its gradient and Hessian.
     NEWTON_STEP = "newton-step"
+    #: Sums over the rows' residuals at the fit, for robust errors and for the dispersion.
+    SCORES = "scores"
     #: What an optimizer needs to know of a problem before it starts.
     CONDITIONING = "conditioning"
     #: No sum, but the minimiser of the sum of the peers' problems.

@@ -56,7 +56,7 @@ class Run:
             self.rounds = network.rounds
             return result
 
-        first, *others = self.simulator.analyse(analysis, self.job.settings)
+        first, *others = self.results = self.simulator.analyse(analysis, self.job.settings)
         assert all(other == first for other in others)
         return first
 
