@@ -31,6 +31,7 @@ class Line:
     def __init__(self, pipe: Connection, scratch: Path) -> None:
         self._pipe = pipe
         self._scratch = scratch
+        self._lifeline = threading.Thread(target=self._hear, name="lifeline", daemon=True)
 
     def say(self, kind: str, *details: object) -> None:
         try:
@@ -41,8 +42,12 @@ class Line:
     def await_order(self) -> Any:
         """The one thing that the launcher says. From then on, a thread waits for it to die."""
         order = self._hear()
-        threading.Thread(target=self._hear, name="lifeline", daemon=True).start()
+        self._lifeline.start()
         return order
+
+    def await_end(self) -> None:
+        """Idle until the launcher ends us. To exit now would take the processor from the others."""
+        self._lifeline.join()
 
     def _hear(self) -> Any:
         try:

@@ -36,7 +36,7 @@ def run_job(job: Job, open_data: Callable[[], Data], site: Site, events: Events)
     finished = time.monotonic()
     document = result.as_json()
     rounds, messages, sent = map(document.pop, ("rounds", "messages", "bytes"))
-    digest = hashlib.blake2b(json.dumps(document).encode())
+    digest = hashlib.sha256(json.dumps(document).encode())
     if result.array is not None:
         digest.update(np.ascontiguousarray(result.array).data)
     whole = result if site.index == 0 else None

@@ -39,6 +39,7 @@ def be_peer(name: str, key_path: Path, line: Line) -> None:
     events.flush()
     key_path.unlink()
     line.say("done", output)
+    line.await_end()
 
 
 def be_tap(line: Line) -> None:
