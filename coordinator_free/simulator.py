@@ -13,7 +13,7 @@ from coordinator_free.graphs.graph import Graph
 from coordinator_free.network import Network
 from coordinator_free.protocols.node import Message, Node, Outcome, Program
 from coordinator_free.settings import Settings
-from coordinator_free.summing.masks import SEED_SIZE
+from coordinator_free.summing.masks import SEED_SIZE, Keystream
 
 Answer = TypeVar("Answer")
 #: Sees every message: sender, receiver, message, and whether it is sealed.
@@ -38,8 +38,7 @@ class Simulator:
         seeds = rng.spawn(1)[0].bytes(SEED_SIZE * len(graph.edges))
         for number, (i, j) in enumerate(graph.edges):
             seed = seeds[SEED_SIZE * number : SEED_SIZE * (number + 1)]
-            self.nodes[i].seeds.plant(j, seed)
-            self.nodes[j].seeds.plant(i, seed)
+            self.nodes[i].masks[j], self.nodes[j].masks[i] = Keystream(seed), Keystream(seed)
             if observe:  # it stands for the link's set-up
                 observe(i, j, Message("seed", 0, note=seed), True)
 

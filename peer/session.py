@@ -14,6 +14,7 @@ from coordinator_free.errors import JobError, NetworkError, SubpertError
 from coordinator_free.network import Network
 from coordinator_free.protocols.node import Message, Node, Outcome, Program
 from coordinator_free.settings import Settings
+from coordinator_free.summing.masks import Keystream
 from peer.events import Events
 from peer.link.sockets import TICK_SECONDS, Receiver
 from peer.link.switchboard import Switchboard, Wires
@@ -91,7 +92,6 @@ class Session:
     def __enter__(self) -> Self:
         try:
             self._link_up()
-            self._plant_seeds()
         except BaseException as error:
             self.close(error)
             raise
@@ -138,11 +138,8 @@ class Session:
 
     def _link_up(self) -> None:
         warned = set()
-        while True:
-            missing = self._board.missing
+        while missing := self._board.missing:
             self._events.waiting([self._names[j] for j in missing], len(self._board.links))
-            if not missing:
-                return
             self._service(TICK_SECONDS)
             self.check()
             for j in self._board.missing:
@@ -150,11 +147,13 @@ class Session:
                 if trouble and j not in warned:
                     warned.add(j)
                     self._events.warn(f"{trouble}\nStill waiting for {self._names[j]}.")
+        self._start_masks()
+        self._events.waiting([], len(self._board.links))
 
-    def _plant_seeds(self) -> None:
+    def _start_masks(self) -> None:
         for neighbour, link in self._board.links.items():
             seed = link.take_seed()
-            self.network.node.seeds.plant(neighbour, seed)
+            self.network.node.masks[neighbour] = Keystream(seed)
             if self._view:
                 self._view.sent(self._names[neighbour], Message("seed", 0, note=seed))
 

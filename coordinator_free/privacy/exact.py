@@ -73,10 +73,10 @@ def exact_trace(described: dict[str, Any]) -> ExactTrace | None:
         fits = len(exponents) == len(lengths) and lengths.sum() == plan.size
         sound = (
             (type(plan.label), type(plan.public)) == (str, dict)
-            and {type(plan.size), type(plan.serial), type(plan.limit)} == {int}
+            and {type(plan.size), type(plan.masks_from or 0), type(plan.limit)} == {int}
             and 0 <= plan.limit < 2**64
             and 0 < plan.size <= MAX_VALUES
-            and 0 <= plan.serial < 2**64
+            and 0 <= (plan.masks_from or 0) < 2**64
             and (plan.encoding != "fixed" or (fits and np.all(np.abs(exponents + 0.0) < 1000)))
         )
         return ExactTrace(plan) if sound else None
@@ -103,7 +103,8 @@ def attack_exact_sum(
 ) -> Guess:
     """`seeds` are those of the corrupt peers' links. A group's members get its mean."""
     plan, partials, result = trace.plan, trace.partials(), trace.result()
-    secret = [edge for edge in graph.edges if plan.serial and edge not in seeds]
+    is_masked = plan.masks_from is not None
+    secret = [edge for edge in graph.edges if is_masked and edge not in seeds]
     unheard = [
         (peer, above) for peer, above in enumerate(graph.tree.parent) if peer not in partials
     ]
@@ -125,7 +126,7 @@ def attack_exact_sum(
             unexplained[hidden] = 1 - 1 / len(hidden)
     for peer, own in trace.inputs.items():
         estimate[peer], unexplained[peer] = own, 0.0
-    bound = floor_bits(graph, corrupt) if plan.serial else np.full(graph.size, ALL_BITS)
+    bound = floor_bits(graph, corrupt) if is_masked else np.full(graph.size, ALL_BITS)
     return Guess(estimate, estimate, bits_from(unexplained), bound, True)
 
 
@@ -143,13 +144,13 @@ def _group_sum(
     graph: Graph, trace: ExactTrace, group: set[int], seeds: Mapping[Edge, bytes]
 ) -> Vector | None:
     """What left the group, less what entered it and the masks on its border. None if damaged."""
-    ring, serial, partials = trace.ring, trace.plan.serial, trace.partials()
+    ring, start, partials = trace.ring, trace.plan.masks_from, trace.partials()
     signs = {peer: (peer in group) - (graph.tree.parent[peer] in group) for peer in partials}
     border = [
-        (adds_mask(i, j), Keystream(seeds[min(i, j), max(i, j)], serial))
+        (adds_mask(i, j), Keystream(seeds[min(i, j), max(i, j)], start))
         for i in group
         for j in graph.neighbours[i]
-        if serial and j not in group
+        if start is not None and j not in group
     ]
     scratch, found = scratch_for(trace.pieces[0][1]), []
     for number, (piece, count) in enumerate(trace.pieces):

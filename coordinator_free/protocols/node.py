@@ -14,7 +14,7 @@ from coordinator_free.arrays import Vector
 from coordinator_free.errors import JobError
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.noise import RandomBytes
-from coordinator_free.summing.masks import LinkSeeds
+from coordinator_free.summing.masks import Keystream
 
 NO_VALUES: Vector = np.zeros(0)
 
@@ -60,8 +60,8 @@ class Node:
     port: Port
     random_bytes: RandomBytes
     on_progress: Callable[[Progress], None] = lambda progress: None
-    #: Whoever sets the links up plants these.
-    seeds: LinkSeeds = field(default_factory=LinkSeeds)
+    #: By neighbour. Whoever sets the links up starts these, from each link's seed.
+    masks: dict[int, Keystream] = field(default_factory=dict)
 
     @property
     def name(self) -> str:

@@ -14,15 +14,21 @@ _ZEROS = memoryview(bytes(8 * PIECE_WORDS))
 
 
 class Keystream:
-    """The masks of one link in one sum: AES-256-CTR, with the sum's serial number as the nonce."""
+    """One link's masks: the AES-256-CTR keystream under its seed. It only ever moves on."""
 
-    def __init__(self, seed: bytes, serial: int) -> None:
-        nonce = serial.to_bytes(8, "big") + bytes(8)
-        self._encryptor = Cipher(algorithms.AES(seed), modes.CTR(nonce)).encryptor()
+    def __init__(self, seed: bytes, start: int = 0) -> None:
+        """`start` is a number of words to skip."""
+        blocks, words = divmod(start, _AES_BLOCK_WORDS)
+        counter = modes.CTR(blocks.to_bytes(16, "big"))
+        self._encryptor = Cipher(algorithms.AES(seed), counter).encryptor()
+        self._encryptor.update(bytes(8 * words))
+        #: How many words have been used.
+        self.position = start
 
     def next(self, count: int, scratch: Words) -> Words:
         """The next `count` words, which last until `scratch` is used again."""
         self._encryptor.update_into(_ZEROS[: 8 * count], scratch.data.cast("B"))
+        self.position += count
         return scratch[:count]
 
 
@@ -34,19 +40,3 @@ def scratch_for(count: int) -> Words:
 def adds_mask(node: int, neighbour: int) -> bool:
     """One end of a link adds its mask, and the other takes it away."""
     return node < neighbour
-
-
-class LinkSeeds:
-    """One peer's seeds for one job. Each sum takes a new serial number, so no mask repeats."""
-
-    def __init__(self) -> None:
-        self._seeds: dict[int, bytes] = {}
-        self._serial = 0
-
-    def plant(self, neighbour: int, seed: bytes) -> None:
-        self._seeds[neighbour] = seed
-
-    def next_sum(self, neighbours: tuple[int, ...]) -> tuple[int, dict[int, Keystream]]:
-        """A serial number that was never given before, and each link's masks under it."""
-        self._serial += 1
-        return self._serial, {j: Keystream(self._seeds[j], self._serial) for j in neighbours}

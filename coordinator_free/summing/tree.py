@@ -37,8 +37,8 @@ class TreePlan:
     size: int
     #: "wide", "whole", "fixed" or "capped", as in rings.py.
     encoding: str
-    #: Picks this sum's masks. 0 if it has none.
-    serial: int
+    #: The word of each link's keystream at which this sum's masks start. None if it has none.
+    masks_from: int | None
     #: For "fixed": little-endian int16 for each part, and its length as uint32 unless all are 1.
     exponents: bytes = b""
     parts: bytes = b""
@@ -94,14 +94,14 @@ class ByTree:
     ) -> Program[Summed]:
         """With `sealed`, the total travels sealed. The partial sums do not give it away."""
         node = self._node
-        serial, streams = node.seeds.next_sum(node.neighbours) if self._masked else (0, {})
+        streams = {j: node.masks[j] for j in node.neighbours} if self._masked else {}
         plan = TreePlan(
             step=summand.step,
             label=summand.label,
             purpose=summand.purpose,
             size=len(summand.values),
             encoding=encoding,
-            serial=serial,
+            masks_from=streams[node.neighbours[0]].position if streams else None,
             public=summand.public or {},
             **details,
         )

@@ -19,6 +19,8 @@ class Card(NamedTuple):
     verdict: str
     leak: str
     floor: str
+    #: None if no scale was opened.
+    scale: str | None
     #: The guess at a user's input: its first numbers, or pictures by caption.
     numbers: list[float]
     pictures: dict[str, str]
@@ -75,7 +77,8 @@ def _in_a_sentence(audit: Audit) -> str:
 
 def _card(name: str, finding: Finding, shape: tuple[int, ...], shows_guess: bool) -> Card:
     bits = shown_bits(finding.leak_bits), shown_bits(finding.floor_bits)
-    card = Card(name, finding.verdict, *bits, [], {})
+    scale = shown_bits(finding.scale_bits) if finding.scale_bits else None
+    card = Card(name, finding.verdict, *bits, scale, [], {})
     if not shows_guess or finding.estimate is None or finding.inversion is None:
         return card
     if not pictures.is_picture(shape):

@@ -15,7 +15,7 @@ from coordinator_free.graphs import topologies
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.settings import Settings
 from coordinator_free.simulator import Simulator
-from coordinator_free.summing.masks import PIECE_WORDS
+from coordinator_free.summing.masks import PIECE_WORDS, Keystream
 from tests.support.analyses import Run, deal, table
 from tests.support.attacks import path
 from tests.support.networks import geometric
@@ -111,7 +111,7 @@ def test_a_value_beyond_its_public_bound_is_refused_and_does_not_wrap():
 @pytest.mark.parametrize("size", [3, 1500])
 def test_masks_that_do_not_cancel_give_an_error_and_no_number(size):
     simulator = Simulator(topologies.complete("abc"), np.random.default_rng(0))
-    simulator.nodes[1].seeds.plant(2, bytes(32))
+    simulator.nodes[1].masks[2] = Keystream(bytes(32))
     with pytest.raises(JobError, match="masks did not cancel"):
         simulator.analyse(lambda n: n.total(np.ones(size), "v", 1.0), Settings(optimizer="tree"))
 

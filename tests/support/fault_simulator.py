@@ -24,6 +24,7 @@ from coordinator_free.protocols.synchronous import solve_synchronously
 from coordinator_free.protocols.terms import compare_terms
 from coordinator_free.protocols.tree import spread
 from coordinator_free.settings import Settings
+from coordinator_free.summing.masks import Keystream
 from coordinator_free.summing.tree import ByTree
 from coordinator_free.summing.way import Summand
 from peer.identity.roster import Roster
@@ -114,7 +115,7 @@ class Peer:
         rng = np.random.default_rng([world.seed, self.index])
         node = Node(world.roster.graph, self.index, self.board, rng.bytes)
         for neighbour, link in self.board.links.items():
-            node.seeds.plant(neighbour, link.take_seed())
+            node.masks[neighbour] = Keystream(link.take_seed())
         yield from compare_terms(node, 9, {}, None)
         values, tree = world.values[self.index], ByTree(node)
         counted = yield from tree.add_as(Summand(8, "rows", Purpose.COUNT, np.ones(2)), "whole")

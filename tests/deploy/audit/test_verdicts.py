@@ -98,12 +98,15 @@ def test_a_damaged_plan_is_no_evidence(damage):
 
 
 @pytest.mark.parametrize(
-    "damage", [{"size": "2"}, {"encoding": "new"}, {"encoding": "fixed"}, {"serial": -1}, {"x": 1}]
+    "damage",
+    [{"size": "2"}, {"encoding": "new"}, {"encoding": "fixed"}, {"masks_from": -1}, {"x": 1}],
 )
 def test_a_damaged_plan_of_an_exact_sum_is_no_evidence(damage):
     def verdict(changes):
         adversary = Adversary(path(3))
-        plan = TreePlan(step=1, label="v", purpose=Purpose.SUM, size=2, encoding="whole", serial=0)
+        plan = TreePlan(
+            step=1, label="v", purpose=Purpose.SUM, size=2, encoding="whole", masks_from=None
+        )
         message = Message("masked", 1, 1, np.zeros(3), None, plan.described | changes)
         adversary.observe(0, 1, message, False)
         return adversary.audit().peers["peer-1"].verdict

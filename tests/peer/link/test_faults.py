@@ -48,13 +48,9 @@ def test_no_peer_is_wrong_or_hangs_or_uses_a_mask_twice_under_faults(identities,
     assert max(drawn.values()) == 2  # once at each end of its link
 
 
-@pytest.mark.parametrize("stuck", ["serial number", "seed"])
-def test_the_count_of_masks_notices_one_that_is_used_again(identities, drawn, monkeypatch, stuck):
-    start, before = masks.Keystream, drawn.copy()
-    if stuck == "seed":
-        monkeypatch.setattr(Link, "take_seed", lambda link: bytes(32))
-    else:
-        monkeypatch.setattr(masks, "Keystream", lambda seed, serial: start(seed, 1))
+def test_the_count_of_masks_notices_a_seed_that_is_used_again(identities, drawn, monkeypatch):
+    before = drawn.copy()
+    monkeypatch.setattr(Link, "take_seed", lambda link: bytes(32))
     for seed in range(3):
         World(seed, identities).run()
     again = drawn - before
