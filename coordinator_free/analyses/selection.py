@@ -27,6 +27,8 @@ def check_selection(
             terms.add(block)
     selection.tell(tell)
     warnings = selection.check(network) if derivation.where or derivation.by else ()
+    if derivation.where and selection.has_all_rows(network):
+        tell("Every row that the job uses is at this site, so the result is this site's own.")
     if derivation.group_column and derivation.group_column.levels is None:
         name = derivation.group_column.name
         rows.regroup(*agree_on_groups(network, job, name, rows.groups, selection.in_groups))
@@ -41,7 +43,8 @@ class _Selection:
     def __init__(self, job: Job, rows: DerivedRows) -> None:
         self._job, self._derivation = job, rows.derivation
         # A model uses complete rows. Other tasks use each column wherever it has a value.
-        self._names = [] if "formula" in job.spec.options else [c.name for c in rows.named]
+        is_model = "formula" in job.spec.options or job.time is not None
+        self._names = [] if is_model else [column.name for column in rows.named]
         self._rows = self._kept = self._undecided = self._ungrouped = 0
         self._usable = np.zeros((2, max(1, len(self._names))))
         self.in_groups = np.zeros(len(rows.groups))
@@ -105,6 +108,11 @@ class _Selection:
                 "--min-level-count."
             )
         return (f"F{risk[1:]}. Do not run both. --strict refuses such a job.",)
+
+    def has_all_rows(self, network: Network) -> bool:
+        """It opens a count that the result has anyway."""
+        own = self._kept if self._names else self._usable[0, 0]
+        return bool(0 < own == network.count([own], "rows used")[0])
 
     def _few(self, counts: Vector) -> list[str]:
         """What to say of each count that is too small."""

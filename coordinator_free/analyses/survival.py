@@ -31,6 +31,8 @@ from coordinator_free.rows import Rows
 RESULTS = (Curves,)
 #: 2.1 / 0.3 is a little over 7 in floating point, and must not be rounded up to 8.
 _JUST_UNDER_ONE = 1 - 1e-12
+_LARGER_STEP = "Give a larger --step. Times run from the start of each row's own follow-up."
+_WHICH_EVENT = "Say which value is an event, with --positive LEVEL or --threshold NUMBER."
 
 
 def generate(peers: int, rng: np.random.Generator) -> Generated:
@@ -87,10 +89,6 @@ def _own_counts(job: Job, data: Rows, groups: int, tell: Callable[[str], None]) 
     return counts
 
 
-_LARGER_STEP = "Give a larger --step. Times run from the start of each row's own follow-up."
-_WHICH_EVENT = "Say which value is an event, with --positive LEVEL or --threshold NUMBER."
-
-
 def _guard(job: Job, groups: Sequence[str], totals: Counts) -> None:
     if not totals.any():
         raise JobError("no site has a row with both a time and an event\nCheck --time and --event.")
@@ -108,7 +106,7 @@ def _curves(
     table: Counts,
 ) -> Curves:
     def time_of(steps: int) -> float:
-        return float(Decimal(repr(job.step)) * steps)  # 3 × 0.1 is then 0.3
+        return float(Decimal(repr(float(job.step or 1))) * steps)  # 3 × 0.1 is then 0.3
 
     times = np.array([time_of(part.last) for part in intervals])
     leaving, events = table[:, LEAVING], table[:, EVENTS]

@@ -92,6 +92,13 @@ def test_a_site_that_spells_a_value_otherwise_is_told():
     assert told == [True, False, False]
 
 
+def test_a_site_that_has_every_row_of_a_filter_is_told():
+    run = Study(deal(PATIENTS.sort_values("age"), 3), "average", where="age > 70")
+    run.result()
+    told = [any("this site's own" in note for note in notes) for notes in run.notes]
+    assert told == [False, False, True]
+
+
 def test_values_that_differ_only_in_case_are_never_merged_by_guess():
     frame = PATIENTS.replace({"ward": {"a": "AA", "b": "Aa", "c": "aa"}})
     options = {"features": ["age"], "where": 'ward == "Aa"'}
