@@ -35,7 +35,12 @@ def used_rows(job: Job, names: Sequence[str], table: Matrix) -> ArrayRows:
 
 
 def pooled_answer(job: Job, names: Sequence[str], pooled: Matrix) -> dict[str, float]:
-    """The job's `result`, computed in one place from complete, numeric rows."""
+    """The job's `result`, computed in one place from complete, numeric rows.
+
+    It is empty where the plain fit that serves for comparison would be of another model.
+    """
+    if job.weights or job.exposure or job.site_effects:
+        return {}
     columns, values = rows = used_rows(job, names, pooled)
     if job.derivation.columns:
         derived = DerivedRows(job.derivation, rows)

@@ -95,7 +95,7 @@ def _about(request: Request, launched: Launched) -> dict[str, Any]:
     }
     if launched.truth and (found := launched.result.result):
         columns, tables = launched.truth
-        pooled = generated.pooled_answer(request.inputs.job, columns, np.vstack(tables))
-        about["pooled_result"] = pooled
-        about["pooled_error"] = max(abs(found[name] - pooled[name]) for name in pooled)
+        if pooled := generated.pooled_answer(request.inputs.job, columns, np.vstack(tables)):
+            about["pooled_result"] = pooled
+            about["pooled_error"] = max(abs(found[name] - pooled[name]) for name in pooled)
     return about

@@ -36,3 +36,12 @@ def test_lasso_is_underdetermined_and_least_squares_is_not(peers):
     rows, columns = np.vstack(generate("lasso", peers, rng)[1]).shape
     assert rows < columns - 1
     assert all(len(site) > site.shape[1] for site in generate("lstsq", peers, rng)[1])
+
+
+@pytest.mark.parametrize(
+    ("task", "options"), [("poisson", {"site_effects": True}), ("cox", {"where": "x1 > 0"})]
+)
+def test_no_pooled_answer_of_another_model_is_offered_for_comparison(task, options):
+    names, matrices = generate(task, 3, np.random.default_rng(0))
+    job = Job.from_options({"task": task, **default_options(task), **options})
+    assert pooled_answer(job, names, np.vstack(matrices)) == {}

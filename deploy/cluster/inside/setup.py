@@ -66,8 +66,8 @@ def _generate_data(plan: Plan, sites: list[Path]) -> None:
     _, truth = Inputs(plan.names, (), Options({}, {}, {}), plan.job).prepare(
         sites, plan.seed, print
     )
-    if truth:
-        pooled = generated.pooled_answer(plan.job, truth.columns, np.vstack(truth.tables))
+    pooled = truth and generated.pooled_answer(plan.job, truth.columns, np.vstack(truth.tables))
+    if pooled:
         write_file(board.POOLED_PATH, json.dumps(pooled).encode())
         _give(board.POOLED_PATH, REPORT_USER, 0o600)
 
