@@ -112,7 +112,8 @@ class _Selection:
     def has_all_rows(self, network: Network) -> bool:
         """It opens a count that the result has anyway."""
         own = self._kept if self._names else self._usable[0, 0]
-        return bool(0 < own == network.count([own], "rows used")[0])
+        (pooled,) = network.count([own], "rows used")
+        return bool(0 < own == pooled)
 
     def _few(self, counts: Vector) -> list[str]:
         """What to say of each count that is too small."""
