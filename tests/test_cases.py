@@ -18,7 +18,7 @@ pytestmark = pytest.mark.skipif(not CASES.is_dir(), reason="the cases are not be
 
 #: What a refusal must say, by case and command. Every other command must give the right value.
 REFUSALS = {
-    ("const-f32-vs-csv", 0): "'k' is constant",
+    ("const-f32-vs-csv", 0): "'k' is the same in every complete row",
     ("dash-outcome-counts-as-no", 0): "would count as a negative",
     ("date-feature", 0): "is a date",
     ("decimal-point-flipped-by-unused-column", 0): "is ambiguous",
@@ -55,7 +55,7 @@ def commands():
 def run(words):
     """What `subpert launch` would give at each site, but in the simulator."""
     flags = launch.make_context("launch", list(words)).params
-    task, files = flags["task"], {path.stem: path for path in flags["files"]}
+    task, files = flags["task"], {path.name[0]: path for path in flags["files"]}
     others = ("task", "files", "peers", "topology", "edges", "seed", "tap", "corrupt", "out")
     given = {k: v for k, v in flags.items() if k not in (*others, "wants_json", "timeout")}
     options = gather_options(task, given).flags
@@ -79,7 +79,9 @@ def follow_advice(case, words, message, folder):
         del lines[int(line) - 1]
         (folder / Path(name).name).write_text("".join(lines))
         return [str(folder / Path(name).name) if word == name else word for word in words]
-    offers = dict(re.findall(r"(--missing|--decimal|--thousands|--label-rows) ('[^']*'|\d)", message))
+    offers = dict(
+        re.findall(r"(--missing|--decimal|--thousands|--label-rows) ('[^']*'|\d)", message)
+    )
     flag = KNOWN_TO_THE_SITE.get(case) or next(iter(offers), None)
     return flag and [*words, flag, offers[flag].strip("'")]
 
@@ -104,7 +106,11 @@ def test_case(case, number, line, monkeypatch, tmp_path):
     words, refusal = shlex.split(line, comments=True)[2:], REFUSALS.get((case, number))
     if line == "python run.py":
         outcomes = []
-        monkeypatch.setattr(subpert, "launch", lambda *a, **k: outcomes.append((a, k)) or subpert.Result(task="lstsq", result={}))
+        monkeypatch.setattr(
+            subpert,
+            "launch",
+            lambda *a, **k: outcomes.append((a, k)) or subpert.Result(task="lstsq", result={}),
+        )
         with contextlib.redirect_stdout(io.StringIO()):
             runpy.run_path("run.py", run_name="__main__")
         if refusal:

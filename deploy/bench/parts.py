@@ -14,6 +14,7 @@ from coordinator_free.graphs.graph import Graph
 from deploy.bench import idle, large, rounds
 from deploy.bench.bare_tree import bare_tree_seconds
 from deploy.bench.contenders import Run, run_flower, run_mpyc, run_subpert
+from deploy.bench.reading import reading
 from deploy.bench.work import SEED, Prepared, Work
 from peer.text import size_in_bytes
 
@@ -136,6 +137,7 @@ PARTS: dict[str, Callable[[int], Rows]] = {
     "growth": growth,
     "waiting": waiting,
     "simulated": simulated,
+    "reading": reading,
 }
 
 

@@ -118,7 +118,7 @@ def _names_of(files: Sequence[Path]) -> list[str]:
     for file, place in zip(files, resolved, strict=True):
         if resolved.count(place) > 1:
             raise InputError(f"{file} is given twice, and would count twice\nGive it once.")
-    stems = [file.stem for file in files]
+    stems = [Path(re.sub(r"(?<=.)\.(gz|bz2|xz)$", "", file.name)).stem for file in files]
     names: list[str] = []
     for file, stem in zip(files, stems, strict=True):
         text = f"{file.absolute().parent.name}-{stem}" if stems.count(stem) > 1 else stem

@@ -19,7 +19,7 @@ def completed_arguments(command: click.Command, args: list[str]) -> list[str]:
     task_is_left_out = isinstance(given.get("job"), str) and given.get("task") not in TASKS
     for parameter, count in Counter(occurrences).items():
         name = parameter.opts[0]
-        if parameter.type is not PATH and not (task_is_left_out and name == "task"):
+        if parameter.type is click.STRING:  # a file's name may be any bytes
             _require_text(name, given.get(parameter.name or ""))
         if count > 1 and name == "--job":
             raise InputError(f"--job is given {count} times\nPut all the options in one job file.")
