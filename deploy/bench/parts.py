@@ -11,7 +11,7 @@ import numpy as np
 
 from coordinator_free.graphs import topologies
 from coordinator_free.graphs.graph import Graph
-from deploy.bench import idle, large, rounds
+from deploy.bench import idle, large, many_rows, rounds
 from deploy.bench.bare_tree import bare_tree_seconds
 from deploy.bench.contenders import Run, run_flower, run_mpyc, run_subpert
 from deploy.bench.reading import reading
@@ -129,6 +129,18 @@ def simulated(repeats: int, sizes: tuple[int, ...] = (20, 200, 1000, 10_000)) ->
             ]
 
 
+def large_site(repeats: int, rows: int = many_rows.ROWS) -> Rows:
+    """One pass over a file that is too large to hold, beside a pass for each Newton step."""
+    yield ["work", *_RUN_HEADER, "job ÷ lstsq"]
+    with tempfile.TemporaryDirectory() as folder:
+        jobs = many_rows.write(Path(folder), rows)
+        turns = [[run_subpert(job, "pdmm") for job in jobs] for _ in range(repeats)]
+    runs = list(map(_typical, zip(*turns, strict=True)))
+    for job, run in zip(jobs, runs, strict=True):
+        work = f"{job.work.task}, {rows:,} rows × {job.work.width} features at one of 3 sites"
+        yield [work, *_cells(run), f"{run.seconds / runs[0].seconds:.2f}"]
+
+
 PARTS: dict[str, Callable[[int], Rows]] = {
     "mpyc": against_mpyc,
     "flower": against_flower,
@@ -138,6 +150,7 @@ PARTS: dict[str, Callable[[int], Rows]] = {
     "waiting": waiting,
     "simulated": simulated,
     "reading": reading,
+    "rows": large_site,
 }
 
 
