@@ -68,6 +68,22 @@ def test_a_logistic_formula_with_a_filter_gaps_and_a_site_left_with_no_row():
     assert "--where keeps 0 of this site's 66 rows." in run.notes[0]
 
 
+def test_cox_and_poisson_take_a_formula_beside_their_other_columns():
+    rng = np.random.default_rng(1)
+    frame = PATIENTS.assign(t=rng.integers(1, 30, 400), y=rng.poisson(1, 400))
+    sites = [site.assign(site=n, died=1.0 * (site.y > 0)) for n, site in enumerate(deal(frame, 3))]
+    kept = pd.concat(sites).query("age > 40")
+
+    counts = fit("y ~ sex * log(bmi)", sites, "poisson", exposure="t", where="age > 40").result()
+    model = smf.poisson("y ~ sex * np.log(bmi)", kept, exposure=kept.t)
+    assert_same(counts, model.fit(disp=0, tol=1e-12))
+
+    hazards = fit("~ age * sex", sites, "cox", time="t", event="died", where="age > 40").result()
+    model = smf.phreg("t ~ age * sex", kept, status="died", strata="site", ties="efron")
+    expected = dict(zip(map(our_name, model.exog_names), model.fit().params, strict=True))
+    assert hazards.result == pytest.approx(expected, rel=1e-7)
+
+
 def test_positive_and_threshold_apply_to_the_left_side():
     by_flags = study(SITES, "logistic", target="sex", positive="m", features=["age", "cost"])
     by_formula = study(SITES, "logistic", formula="sex ~ age + cost", positive="m")
