@@ -28,21 +28,39 @@ class Job:
     formula: str | None = declare.text(
         "'Y ~ A * B'", "The model, in place of --target and --features."
     )
-    where: str | None = declare.text("CONDITION", "Use only these rows, as in 'age > 50'.")
-    by: str | None = declare.text("COLUMN", "Compare the groups of a column, or of a condition.")
-    quantiles: bool = declare.switch("Add medians and quartiles.")
+    where: str | None = declare.text(
+        "CONDITION",
+        "Use only these rows, as in 'age > 50'.",
+        "how many rows the filter keeps and leaves out",
+    )
+    by: str | None = declare.text(
+        "COLUMN", "Compare the groups of a column, or of a condition.", "all of that for each group"
+    )
+    quantiles: bool = declare.switch(
+        "Add medians and quartiles.",
+        "how many rows lie below each value that the search for a quartile tries",
+    )
     time: str | None = declare.name("COLUMN", "How long each row was followed.")
     event: str | None = declare.name("COLUMN", "1 if follow-up ended in the event, and else 0.")
     step: float | None = declare.number(
         "T", "Times are rounded up to multiples of T.", 1 / LARGEST_VALUE, LARGEST_VALUE
     )
-    strict: bool = declare.switch("Refuse what the guards would otherwise warn of.")
     no_intercept: bool = declare.switch("Fit without an intercept.")
-    site_effects: bool = declare.switch("An intercept for each site, which only that site learns.")
-    weights: str | None = declare.name("COLUMN", "Each row's weight.")
+    site_effects: bool = declare.switch(
+        "An intercept for each site, which only that site learns.",
+        "how many sites have rows, but no site's means",
+    )
+    weights: str | None = declare.name(
+        "COLUMN", "Each row's weight.", "the sum of the weights and of their squares"
+    )
     exposure: str | None = declare.name("COLUMN", "The time or size that each count is over.")
-    robust: bool = declare.switch("Robust (HC0) standard errors.")
-    auc: bool = declare.switch("Add the area under the ROC curve.")
+    robust: bool = declare.switch(
+        "Robust (HC0) standard errors.", "the cross products of the rows' scores"
+    )
+    auc: bool = declare.switch(
+        "Add the area under the ROC curve.",
+        "how many rows fall in each bin of predicted risk, and the sum of the positive rows' ranks",
+    )
     alpha: float | None = declare.number(
         "A", "LASSO's penalty, scaled as in scikit-learn.", 0, 1e300
     )
@@ -60,8 +78,9 @@ class Job:
         "R", "Refuse fewer pooled rows. [default: 2]", 0, 1e9, 2.0
     )
     min_level_count: int = declare.number(
-        "K", "Refuse a rarer level. [default: 3]", 0, 1e9, 3, whole=True
+        "K", "Guard any group of fewer rows. [default: 3]", 0, 1e9, 3, whole=True
     )
+    strict: bool = declare.switch("Refuse what the guards would otherwise warn of.")
     settings: Settings = field(default_factory=Settings)
 
     @classmethod

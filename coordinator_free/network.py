@@ -77,6 +77,8 @@ class Network:
         """Start on a task. If it is `exact`, its sums go by the tree unless the user chose."""
         #: What this task has made public, in order.
         self.opened: list[Opening] = []
+        #: What its guards have found, which is the same at every peer.
+        self.warnings: list[str] = []
         self._longest_by_pdmm = 0 if exact else LONGEST_BY_PDMM
         self._ways: dict[str, None] = {}
 

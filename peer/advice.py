@@ -3,9 +3,11 @@
 import math
 import sys
 
+from coordinator_free.analyses.disclosure import made_public
 from coordinator_free.analyses.result import Result
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.job import Job
+from coordinator_free.settings import DEFAULT_LEAK_BITS, flag
 from peer.files import is_private
 from peer.identity.keys import Key
 from peer.text import listing
@@ -21,6 +23,10 @@ _NO_NOISE = (
     "--noise-variance 0 turns privacy off: anyone who sees the traffic can work out every "
     "site's input"
 )
+_GUARDS = {
+    "min_rows_per_term": "the result may cover so few rows that it gives them away",
+    "min_level_count": "the pooled sums may give away single rows",
+}
 
 
 def graph_warnings(graph: Graph, site: int | None = None) -> list[str]:
@@ -57,7 +63,35 @@ def key_warnings(key: Key) -> list[str]:
 
 def job_warnings(job: Job) -> list[str]:
     warnings = [_DIRECT] if job.method == "direct" else []
-    return warnings + ([_NO_NOISE] if job.settings.noise_variance == 0 else [])
+    warnings += [_NO_NOISE] if job.settings.noise_variance == 0 else []
+    return warnings + lowered_guards(job)
+
+
+def lowered_guards(job: Job) -> list[str]:
+    return [
+        f"this job {'lowers' if value else 'turns off'} a guard: {flag(name)} is {value:g}, not "
+        f"{usual:g}, so {risk}"
+        for name, risk in _GUARDS.items()
+        if (value := getattr(job, name)) < (usual := getattr(Job, name))
+    ]
+
+
+def weakenings(job: Job) -> list[str]:
+    """All that someone should hear before agreeing to another's job, with its data still unseen."""
+    found, settings = job_warnings(job), job.settings
+    if settings.noise_variance:
+        found.append(
+            f"--noise-variance {settings.noise_variance:g} fixes the noise, whatever the data's "
+            f"size: it hides only values far below {math.sqrt(settings.noise_variance):.3g}"
+        )
+    if (bits := settings.leak_bits or 0.0) > DEFAULT_LEAK_BITS:
+        found.append(f"--leak-bits {bits:g} makes the noise weaker than usual")
+    return found
+
+
+def what_became_public(job: Job, result: Result | None = None) -> list[str]:
+    """In plain sentences. With no result, what the job will make public."""
+    return list((result and result.made_public) or made_public(job))
 
 
 def result_warnings(result: Result) -> list[str]:
@@ -77,9 +111,3 @@ def noise_warnings(leak_bits: float) -> list[str]:
         f"the noise was small for these data, and may leak {leak_bits:.2g} bits a value\n"
         "Leave out --noise-variance and --leak-bits, so that the noise follows their size."
     ]
-
-
-def what_became_public(job: Job, result: Result | None = None) -> list[str]:
-    """In plain sentences. With no result, what would become so."""
-    who = "Every site" if job.settings.encrypt_all else "Every site, and anyone on the wire,"
-    return [f"{who} {'learnt' if result else 'learns'} these, pooled: {job.spec.opens}."]

@@ -12,6 +12,7 @@ import numpy as np
 from coordinator_free import __version__
 from coordinator_free.analyses.result import Result
 from coordinator_free.job import Job
+from peer.advice import lowered_guards
 from peer.files import FORMAT_VERSION, new_file, write_file
 from peer.text import size_in_bytes
 
@@ -21,6 +22,7 @@ RESULT_FILES = ("result.json", "result.csv", "result.npy")
 def result_document(job: Job, result: Result, out: Path | None) -> dict[str, Any]:
     """The object that `--json` prints and result.json holds."""
     document = {"format": "subpert-result", "version": FORMAT_VERSION, **result.as_json()}
+    document["warnings"] = list(dict.fromkeys([*lowered_guards(job), *result.warnings]))
     if result.array is not None and out:
         document["result_file"] = str(out.absolute() / "result.npy")
     elif result.array is not None:
@@ -44,13 +46,14 @@ def as_json(document: dict[str, Any]) -> str:
 
 
 def closing_line(result: Result, who: str) -> str:
-    privacy = "noise masked each site's share, and the pooled totals are public"
+    privacy = "noise hid each site's own share of every total"
     if math.isinf(result.leak_bits):
         privacy = "none, the noise was off"
-    return (
+    traffic = (
         f"{who}: {result.rounds:,} rounds by {result.optimizer}, {result.messages:,} messages, "
         f"{size_in_bytes(result.bytes)}. Privacy: {privacy}."
     )
+    return "\n".join([traffic, *(result.made_public or ())])
 
 
 def _spreadsheet(result: Result) -> bytes:

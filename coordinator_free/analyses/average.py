@@ -12,6 +12,7 @@ from coordinator_free.analyses.generated import Generated, named_tables
 from coordinator_free.analyses.guards import chosen, listed, require_rows
 from coordinator_free.analyses.public import named, named_counts
 from coordinator_free.analyses.result import Result
+from coordinator_free.analyses.standing_out import Summary, compare_means
 from coordinator_free.arrays import EPSILON, Matrix, Vector, column_sums
 from coordinator_free.errors import InputError
 from coordinator_free.job import Job
@@ -95,12 +96,14 @@ def analyse_array(
 def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Result:
     names = [column.name for column in data.columns]
     own_rows = 0
-    present, sums = np.zeros(len(names)), np.zeros((2, len(names)))
+    (present, squares), sums = np.zeros((2, 2, len(names)))
     for block in blocks(data):
         missing = np.isnan(block)
         own_rows += len(block)
         present += len(block) - missing.sum(axis=0)
-        sums = column_sums(np.vstack((sums, np.where(missing, 0.0, block))))
+        values = np.where(missing, 0.0, block)
+        sums = column_sums(np.vstack((sums, values)))
+        squares += np.einsum("ij,ij->j", values, values)
     tell_missing(tell, names, own_rows - present)
 
     counted = network.count([own_rows, *present], "row counts")
@@ -109,6 +112,9 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
     bounds = None if job.settings.scale is None else job.settings.scale * counts
     total = network.total(sums[0], "column sums", bounds, remainders=sums[1])
     divisor = np.where(counts > 0, counts, np.nan)
+    mean = sums[0] / np.maximum(present, 1.0)
+    here = Summary(present, mean, np.maximum(squares - sums[0] * mean, 0.0))
+    compare_means(names, here, Summary(counts, total.value / divisor, 0 * squares), tell)
     return Means(
         task=job.task,
         result=named(names, total.value / divisor),

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from coordinator_free.analyses import average, guards
 from coordinator_free.analyses.average import require_values, tell_missing
@@ -14,10 +13,12 @@ from coordinator_free.analyses.description import Description
 from coordinator_free.analyses.display import trusted_digits
 from coordinator_free.analyses.generated import Generated, named_tables
 from coordinator_free.analyses.groups import describe_groups, with_quantiles
-from coordinator_free.analyses.moments import Moments
+from coordinator_free.analyses.moments import Layout, Moments
 from coordinator_free.analyses.public import named, named_counts, split, symmetric, upper
 from coordinator_free.analyses.result import Result
-from coordinator_free.analyses.squares import bounds_on_squares
+from coordinator_free.analyses.single_rows import Exceptions, guard_gaps, guard_single_rows
+from coordinator_free.analyses.squares import bound_above, pooled_squares
+from coordinator_free.analyses.standing_out import Summary, compare_columns
 from coordinator_free.analyses.table1 import Table1
 from coordinator_free.arrays import EPSILON, Matrix, Vector
 from coordinator_free.job import Job
@@ -63,10 +64,12 @@ def _describe(network: Network, job: Job, data: Rows, tell: Callable[[str], None
 
     own_rows, present, moments = 0, np.zeros(len(names)), Moments(len(measured))
     tallies = {at: np.zeros(len(listed)) for at, listed in levels.items()}
+    exceptions = Exceptions(len(measured), job.min_level_count)
     for block in blocks(data):
         own_rows += len(block)
         present += np.count_nonzero(~np.isnan(block), axis=0)
-        moments.add(block[:, numeric])
+        moments.add(values := block[:, numeric])
+        exceptions.add(values)
         for at, tally in tallies.items():
             cells = block[:, at]
             tally += np.bincount(cells[~np.isnan(cells)].astype(int), minlength=len(tally))
@@ -102,8 +105,12 @@ def _describe(network: Network, job: Job, data: Rows, tell: Callable[[str], None
             "--min-rows-per-term sets the limit."
         )
         result = replace(result, warnings=(*warnings, note))
+    guard_single_rows(network, job, measured, exceptions)
     pairs[withheld] = 0.0
-    pooled = _pool(network, measured, moments, pairs, counts[numeric] < rows)
+    pairs[guard_gaps(network, job, measured, pairs)] = 0.0
+    pooled = _pool(network, measured, moments, Layout(rows, pairs))
+    everywhere = Summary(counts[numeric], pooled.mean, np.diag(pooled.variation))
+    compare_columns(measured, moments.summary(), everywhere, tell)
     return _with_statistics(result, measured, pairs, pooled)
 
 
@@ -118,36 +125,22 @@ def _pair_counts(network: Network, moments: Moments, counts: Vector, rows: float
     return pairs
 
 
-def _pool(
-    network: Network, names: list[str], moments: Moments, pairs: Matrix, gaps: NDArray[np.bool_]
-) -> _Pooled:
+def _pool(network: Network, names: list[str], moments: Moments, layout: Layout) -> _Pooled:
+    pairs = layout.pairs
     own_sums = np.diag(moments.about(np.zeros(len(names)))[0])
     column_sums = network.total(own_sums, "column sums", auxiliary=True).value
     centre = column_sums / np.maximum(np.diag(pairs), 1.0)
     own = moments.about(centre)
-    roots = np.sqrt(bounds_on_squares(network, names, np.diag(own[1]), moments.sizes, centre))
-    diagonal = np.eye(len(centre), dtype=bool)
-    # Paired with a column that has no gaps, a column's sums are simply its own.
-    apart = diagonal | (gaps & (pairs > 0))
-    wanted = apart, apart, np.triu(pairs > 0, 1)
+    own_squares = np.diag(own[1])
+    roots = np.sqrt(bound_above(pooled_squares(network, names, own_squares, moments.sizes, centre)))
     partners = np.sqrt(np.maximum(pairs, 1.0)), roots[:, None], roots
-    limits = [np.broadcast_to(roots[:, None] * other, pairs.shape) for other in partners]
-    values, bounds = (
-        np.concatenate([matrix[mask] for matrix, mask in zip(matrices, wanted, strict=True)])
-        for matrices in (own, limits)
+    bounds = layout.pack(np.broadcast_to(roots[:, None] * other, pairs.shape) for other in partners)
+    public = layout.as_public() | {"centre": centre.tolist()}
+    total = network.total(
+        layout.pack(own), "moments", bounds, purpose=Purpose.MOMENTS, public=public
     )
-    total = network.total(values, "moments", bounds, purpose=Purpose.MOMENTS)
-
-    def matrices(flat: Vector) -> list[Matrix]:
-        found = list(np.zeros((3, *pairs.shape)))
-        pieces = split(flat, [int(mask.sum()) for mask in wanted])
-        for matrix, mask, piece in zip(found, wanted, pieces, strict=True):
-            matrix[mask] = piece
-        filled = [np.where(apart, matrix, np.diag(matrix)[:, None]) for matrix in found[:2]]
-        return [*filled, found[2] + found[2].T]
-
-    sums, squares, products = matrices(total.value)
-    sums_error, squares_error, _ = matrices(total.error)
+    sums, squares, products = layout.unpack(total.value)
+    sums_error, squares_error, _ = layout.unpack(total.error)
     divisor = np.maximum(pairs, 1.0)
     mean = centre + np.diag(sums / divisor)
     return _Pooled(

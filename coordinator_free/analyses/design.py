@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coordinator_free.analyses.blocks import blocks, typical_values
+from coordinator_free.analyses.guards import MOST_TERMS
+from coordinator_free.analyses.single_rows import Exceptions
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import InputError, JobError
 from coordinator_free.job import Job
@@ -60,6 +62,7 @@ class Scan(NamedTuple):
     exposure: float
     #: False if the site has an intercept of its own and one outcome only, which that fits exactly.
     informative: bool
+    exceptions: Exceptions
 
     @property
     def means(self) -> Vector:
@@ -87,6 +90,7 @@ class Design:
         self._roles = {role: place for place, role in enumerate(roles, len(columns))}
         self._data = data
         self._threshold = job.threshold
+        self._min_level_count = job.min_level_count
         self._whole = outcome is Outcome.COUNTS and not job.robust
         self.outcome = outcome
         self.weighted = job.weights is not None
@@ -185,12 +189,13 @@ class Design:
         rows = left_out = 0
         shift, sums, sizes = np.zeros((3, width))
         pending = [np.zeros((0, width + 1))]
-        totals = np.zeros(4)
+        totals, exceptions = np.zeros(4), self._no_exceptions()
         for values, roles, dropped in self.blocks():
             if len(values) and not rows:
                 shift = typical_values(values[:: 1 + len(values) // _SAMPLED_ROWS])
             rows += len(values)
             left_out += dropped
+            exceptions.add(values[:, : exceptions.width])
             sums += values.sum(axis=0)
             sizes += np.abs(values).sum(axis=0)
             weights = roles.get("weights", np.ones(len(values)))
@@ -216,4 +221,10 @@ class Design:
             outcome,
             exposure,
             bool(informative),
+            exceptions if informative else self._no_exceptions(),  # such rows are in no sum
         )
+
+    def _no_exceptions(self) -> Exceptions:
+        """No product with an event's column is ever summed."""
+        width = len(self._sources) - (self.outcome is Outcome.EVENTS)
+        return Exceptions(width, self._min_level_count, pairs=width <= MOST_TERMS + 1)

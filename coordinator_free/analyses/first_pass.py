@@ -2,13 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coordinator_free.analyses import guards
 from coordinator_free.analyses.design import Design, Outcome, Scan
-from coordinator_free.analyses.squares import bounds_on_squares
+from coordinator_free.analyses.single_rows import guard_single_rows
+from coordinator_free.analyses.squares import bound_above, pooled_squares
+from coordinator_free.analyses.standing_out import (
+    Summary,
+    compare_columns,
+    compare_direction,
+    compare_spreads,
+)
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import JobError
 from coordinator_free.job import Job
@@ -46,7 +53,6 @@ class FirstPass(NamedTuple):
     mean_weight: float
     #: If rows are compared by site, how many sites have any.
     sites: int | None
-    warnings: tuple[str, ...]
 
     @property
     def parameters(self) -> int:
@@ -66,6 +72,16 @@ class FirstPass(NamedTuple):
         if not self.design.intercept:
             return rows
         return np.vstack((rows[0] - self.centre[:-1] @ rows[1:], rows[1:]))
+
+    def check_direction(self, coefficients: Vector, tell: Callable[[str], None]) -> None:
+        slopes, within = coefficients[int(self.design.intercept) :], self.scan.within()[:, 1:]
+        compare_direction(self.design.target, self.scan.rows, within, slopes, tell)
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """How to read the cross products. It is public already, and the audit needs it."""
+        centre, intercept = self.centre.tolist(), self.design.intercept
+        return {"rows": self.rows, "centre": centre, "intercept": intercept}
 
     @property
     def offsets(self) -> Vector:
@@ -90,7 +106,8 @@ def first_pass(
     sums = np.zeros(len(indicators))
     sums[indicators] = counted[1:]
     _guard(job, design, rows, sums)
-    warnings = ()
+    names = [*design.features, design.target]
+    guard_single_rows(network, job, names, scan.exceptions, by_site=design.by_site)
     sites = _guard_sites(network, job, design, scan) if design.by_site else None
     mean_weight = _mean_weight(network, job, design, scan, rows) if design.weighted else 1.0
 
@@ -107,11 +124,18 @@ def first_pass(
         factor, summed[:] = factor * scan.informative, True
         # The likelihood needs no squares of its outcome, and those would tell of the sites' means.
         summed[-1] = design.outcome is Outcome.NUMBERS
+    variation = sums * (1 - sums / rows)  # of an indicator
     if summed.any():
         own = np.square(factor[:, 1:][:, summed]).sum(axis=0)
-        names = guards.chosen([*design.features, design.target], summed)
-        sizes = scan.sizes[summed]
-        squares[summed] = bounds_on_squares(network, names, own, sizes, centre[summed])
+        measured, sizes = guards.chosen(names, summed), scan.sizes[summed]
+        variation[summed] = pooled_squares(network, measured, own, sizes, centre[summed])
+        squares[summed] = bound_above(variation[summed])
+    within = np.square(scan.within()[:, 1:]).sum(axis=0) / mean_weight
+    here = Summary(scan.weight / mean_weight, scan.means, within)
+    if design.intercept:
+        compare_columns(names, here, Summary(rows, centre, variation), tell)
+    elif design.by_site and scan.informative:
+        compare_spreads(names, here, Summary(rows, centre, variation * summed * ~indicators), tell)
     used = slice(0 if design.intercept else 1, None)
     return FirstPass(
         design=design,
@@ -124,7 +148,6 @@ def first_pass(
         own_centre=scan.means if design.by_site else centre,
         mean_weight=mean_weight,
         sites=sites,
-        warnings=warnings,
     )
 
 

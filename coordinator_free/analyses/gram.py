@@ -51,7 +51,9 @@ def pooled_gram(network: Network, first: FirstPass) -> Gram:
     size, roots = len(first.bounds), np.sqrt(first.bounds)
     own = upper(first.factor.T @ first.factor)
     bounds = upper(np.outer(roots, roots))
-    total = network.total(own, "cross products", bounds, purpose=Purpose.MOMENTS)
+    total = network.total(
+        own, "cross products", bounds, purpose=Purpose.MOMENTS, public=first.layout
+    )
     scales = 1 / np.where(roots > 0, roots, 1.0)
     value, error = (symmetric(part, size) * np.outer(scales, scales) for part in total)
     return Gram(np.diag(scales), value, error)

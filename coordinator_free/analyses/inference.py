@@ -59,7 +59,7 @@ def wald_table(
         "rows": first.rows,
         "sites_with_rows": first.sites,
         "spread_digits": trusted_digits(spread_error),
-        "warnings": first.warnings + judge_digits(worst, spread_error),
+        "warnings": judge_digits(worst, spread_error),
     }
 
 

@@ -59,6 +59,7 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
         return direct(network, job, first)
     fit, sizes = fit_linear(network, first)
     design, coefficients = first.design, fit.coefficients
+    first.check_direction(coefficients, tell)
     terms, features = design.terms, len(design.features)
     freedom = first.rows - first.parameters
     residual_std = fit.residual / math.sqrt(freedom) if freedom else math.nan
@@ -120,7 +121,7 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
         residual_std=residual_std * math.sqrt(first.mean_weight),
         f_value=f_value,
         f_p_value=float(found[1]),
-        warnings=first.warnings + warnings,
+        warnings=warnings,
         **fields,
     )
 

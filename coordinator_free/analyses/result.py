@@ -43,6 +43,8 @@ class Result:
     warnings: tuple[str, ...] = ()
     #: For this site alone, such as its own count of rows left out. They are never saved.
     notes: tuple[str, ...] = ()
+    #: What the job has made public, in plain sentences.
+    made_public: tuple[str, ...] | None = None
     #: How the main sums ran: "pdmm", say, or "tree".
     optimizer: str | None = None
     rounds: int = 0

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coordinator_free.analyses.derived import DerivedRows
+from coordinator_free.analyses.disclosure import made_public
 from coordinator_free.analyses.result import Result
 from coordinator_free.analyses.selection import check_selection
 from coordinator_free.arrays import Matrix
@@ -33,14 +34,17 @@ def run_analysis(
     elif not data.columns:
         raise InputError("the table has no numeric column\nName the columns with --features.")
     else:
-        warnings: tuple[str, ...] = ()
         if job.derivation.columns:
             data = DerivedRows(job.derivation, data)
-            warnings = check_selection(network, job, data, tell)
+            network.warnings += check_selection(network, job, data, tell)
         rows = data if job.settings.scale is None else _WithinScale(data, network)
         result = module.analyse(network, job, rows, tell)
-        result = replace(result, warnings=(*warnings, *result.warnings))
-    return replace(result, optimizer=network.optimizer)
+    return replace(
+        result,
+        optimizer=network.optimizer,
+        warnings=(*dict.fromkeys(network.warnings), *result.warnings),
+        made_public=made_public(job, {opening.purpose for opening in network.opened}),
+    )
 
 
 class _WithinScale:

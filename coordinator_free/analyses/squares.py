@@ -20,7 +20,7 @@ _SMALLEST_VALUE = 1 / LARGEST_VALUE
 _UNDERFLOWED = 1e-300
 
 
-def bounds_on_squares(
+def pooled_squares(
     network: Network, names: Sequence[str], squares: Vector, sizes: Vector, centre: Vector
 ) -> Vector:
     """From a site's private sums of squares about `centre`, and of absolute values."""
@@ -33,9 +33,9 @@ def bounds_on_squares(
             f"the values of {listed(chosen(names, tiny))} are all below {_SMALLEST_VALUE:.0e}, "
             "which is too small to square\nChange their units at every site."
         )
-    return _power_of_four_above(pooled)
+    return pooled
 
 
-def _power_of_four_above(values: Vector) -> Vector:
-    """Its root is a power of two, so scaling by that loses nothing. 0 stays 0."""
+def bound_above(values: Vector) -> Vector:
+    """A power of four. Its root is a power of two, so scaling by it loses nothing. 0 stays 0."""
     return np.where(values > 0, np.ldexp(1.0, 2 * -(-np.frexp(values)[1] // 2)), 0.0)

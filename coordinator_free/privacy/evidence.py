@@ -107,6 +107,8 @@ class Opened(NamedTuple):
     label: str
     values: Vector
     public: dict[str, Any]
+    #: For counts that are opened only up to a limit.
+    limit: int = 0
 
 
 class Evidence:
@@ -153,7 +155,8 @@ class Evidence:
                 plan = trace.plan
                 is_mean = isinstance(trace, Trace) and plan.purpose is not Purpose.SOLVE
                 total = self.graph.size * result.value if is_mean else result.value
-                found.append(Opened(plan.purpose, plan.label, total, plan.public))
+                limit = trace.plan.limit if isinstance(trace, ExactTrace) else 0
+                found.append(Opened(plan.purpose, plan.label, total, plan.public, limit))
         return found
 
     def _add_stocked_masks(self, trace: Trace | ExactTrace) -> None:

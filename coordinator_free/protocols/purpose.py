@@ -10,6 +10,10 @@ class Purpose(StrEnum):
     COUNT = "count"
     #: Numbers of rows, opened only as far as it takes to see that they are not few.
     GUARD = "guard"
+    #: The same for rows that break a pattern, so that a few of them can be told apart.
+    EXCEPTIONS = "exceptions"
+    #: The value that a nearly constant column has in most rows.
+    COMMON_VALUE = "common-value"
     #: Counts that are the result.
     TABLE = "table"
     #: The values of an array or of columns, added up.

@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass
 from itertools import groupby
+from math import isnan
 from typing import Any, Literal, NamedTuple
 
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.privacy.evidence import Opened
 from coordinator_free.privacy.leakage import ALL_BITS
+from coordinator_free.privacy.single_rows import Recovered
 from peer.text import printable
 
 FORMAT_VERSION = 1
-Verdict = Literal["protected", "unknown", "curvature-exposed", "exposed", "corrupt"]
+Verdict = Literal["protected", "unknown", "row-exposed", "curvature-exposed", "exposed", "corrupt"]
 
 
 class TappedMessage(NamedTuple):
@@ -76,6 +78,8 @@ class Audit:
     links: dict[tuple[str, str], list[TappedMessage]]
     #: Each pooled result that could be read, in order.
     opened: tuple[Opened, ...]
+    #: Rows that those totals give away.
+    recovered: tuple[Recovered, ...]
     #: Sentences about the whole job.
     notes: tuple[str, ...]
 
@@ -101,6 +105,7 @@ class Audit:
             "opened": [
                 {"purpose": each.purpose.value, "size": len(each.values)} for each in self.opened
             ],
+            "recovered_rows": [_row_json(row) for row in self.recovered],
             "notes": list(self.notes),
             "peers": {name: finding.as_json() for name, finding in self.peers.items()},
         }
@@ -141,6 +146,11 @@ class Audit:
             times = len(list(run))
             names.append(f"{name} {times:,} times" if times > 1 else name)
         return f"Opened, with the number of values: {', '.join(names) or 'nothing'}."
+
+
+def _row_json(row: Recovered) -> dict[str, Any]:
+    values = None if row.values is None else [None if isnan(v) else v for v in row.values.tolist()]
+    return {"cause": row.cause, "rows": row.rows, "values": values}
 
 
 def shown_bits(bits: float | None) -> str:

@@ -7,6 +7,7 @@ from coordinator_free.arrays import Vector
 from coordinator_free.errors import InputError
 from coordinator_free.graphs.graph import Edge, Graph
 from coordinator_free.privacy.evidence import Evidence
+from coordinator_free.privacy.single_rows import attack_single_rows
 from coordinator_free.protocols.node import Message
 from deploy.audit.decoding import CaptureDecoder, Crossing
 from deploy.audit.findings import Audit, TappedMessage
@@ -84,12 +85,16 @@ class Adversary:
 
     def audit(self) -> Audit:
         graph, names = self.evidence.graph, self.evidence.graph.names
-        findings, notes = judge(self.evidence, self._encrypt_all and any(self._links.values()))
+        opened = self.evidence.opened()
+        recovered = attack_single_rows(opened)
+        all_sealed = self._encrypt_all and any(self._links.values())
+        findings, notes = judge(self.evidence, recovered, all_sealed)
         return Audit(
             graph=graph,
             peers=dict(zip(names, findings, strict=True)),
             links={(names[i], names[j]): self._links[i, j] for i, j in sorted(self._links)},
-            opened=tuple(self.evidence.opened()),
+            opened=tuple(opened),
+            recovered=tuple(recovered),
             notes=tuple(notes),
         )
 

@@ -6,6 +6,7 @@ from coordinator_free.privacy.curvature import PROBLEMS, attack_curvature
 from coordinator_free.privacy.evidence import Evidence, Trace
 from coordinator_free.privacy.exact import ExactTrace, Guess, attack_exact_sum
 from coordinator_free.privacy.leakage import ALL_BITS, floor_bits, honest_components, scale_bits
+from coordinator_free.privacy.single_rows import Recovered
 from coordinator_free.privacy.sums import assumed_sizes, attack_sum, bound_bits
 from coordinator_free.protocols.purpose import Purpose
 from deploy.audit.findings import Finding, Verdict
@@ -15,13 +16,27 @@ EXPOSING_BITS = 0.1
 #: The solve whose inputs are reported, by preference.
 _MAIN = (Purpose.SUM, Purpose.MOMENTS, Purpose.CONDITIONING, Purpose.NEWTON_STEP, Purpose.TABLE)
 #: No job ends with one of these.
-_PREPARING = (Purpose.SCALE, Purpose.COUNT, Purpose.GUARD, Purpose.SQUARES, Purpose.CONDITIONING)
-_WORSENING: tuple[Verdict, ...] = ("protected", "unknown", "curvature-exposed", "exposed")
+_PREPARING: tuple[Purpose, ...] = (
+    Purpose.SCALE,
+    Purpose.COUNT,
+    Purpose.SQUARES,
+    Purpose.CONDITIONING,
+)
+_PREPARING += (Purpose.GUARD, Purpose.EXCEPTIONS, Purpose.COMMON_VALUE)
+_WORSENING: tuple[Verdict, ...] = (
+    "protected",
+    "unknown",
+    "row-exposed",
+    "curvature-exposed",
+    "exposed",
+)
 
 AnyTrace = Trace | ExactTrace
 
 
-def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str]]:
+def judge(
+    evidence: Evidence, recovered: list[Recovered], all_sealed: bool
+) -> tuple[list[Finding], list[str]]:
     """A finding for each peer, and notes. `all_sealed`: the job was heard under --encrypt-all."""
     graph = evidence.graph
     traces = [evidence.traces[step] for step in sorted(evidence.traces)]
@@ -58,6 +73,13 @@ def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str
         for own, floor in zip(found, floors, strict=True):
             own.append(Finding(verdict="unknown", reason=gap, leak_bits=None, floor_bits=floor))
 
+    if recovered:
+        reason = "the pooled totals give away a row, which may be one of this site's"
+        for own, floor in zip(found, floors, strict=True):
+            own.append(
+                Finding(verdict="row-exposed", reason=reason, leak_bits=None, floor_bits=floor)
+            )
+
     findings = list(map(_worst, found))
     for peer, bits in _scale_bits(evidence, traces).items():
         findings[peer] = replace(findings[peer], scale_bits=bits)
@@ -66,7 +88,14 @@ def judge(evidence: Evidence, all_sealed: bool) -> tuple[list[Finding], list[str
         findings[peer] = replace(
             findings[peer], verdict="corrupt", reason=reason, leak_bits=ALL_BITS
         )
-    return findings, _notes(evidence, traces)
+    return findings, [*map(_of_row, recovered), *_notes(evidence, traces)]
+
+
+def _of_row(row: Recovered) -> str:
+    """Without the values, which may be a patient's. The JSON has them."""
+    what = "one row" if row.rows == 1 else f"the mean of {row.rows} rows"
+    found = "At risk:" if row.values is None else "Recovered from the totals alone:"
+    return f"{found} {what}, as {row.cause}."
 
 
 def _attack(evidence: Evidence, trace: AnyTrace) -> Guess:

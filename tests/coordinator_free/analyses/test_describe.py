@@ -46,7 +46,7 @@ def test_correlations_are_over_the_rows_that_have_both_columns():
 def test_complete_data_need_no_sums_for_pairs_but_their_products():
     run = Run(deal(table()), "describe")
     assert_as_pandas(run.result(), table())
-    assert len(run.labels) == 4
+    assert len(run.labels) == 5
     assert [*run.plans.values()][-1]["size"] == 5 + 5 + 10
 
 

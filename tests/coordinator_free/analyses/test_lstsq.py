@@ -73,10 +73,16 @@ def test_every_kind_of_sum_gives_the_table_of_statsmodels(options):
     assert_same_table(result, smf.ols("y ~ a + b + c + d", frame).fit())
 
 
-def test_a_well_conditioned_fit_takes_four_sums():
+def test_a_well_conditioned_fit_takes_five_sums():
     run = Run(deal(table()), "lstsq", target="y", features="a,b,c")
     run.result()
-    assert run.labels == ["row counts", "column sums", "sums of squares", "cross products"]
+    assert run.labels == [
+        "row counts",
+        "rows that stand out",
+        "column sums",
+        "sums of squares",
+        "cross products",
+    ]
 
 
 @pytest.mark.parametrize("scale", [1e-90, 1e-6, 1e9, 1e90])

@@ -1,0 +1,38 @@
+"""What a job makes public, in words for a data-protection officer."""
+
+from collections.abc import Collection
+
+from coordinator_free.job import OPTIONS, Job
+from coordinator_free.protocols.purpose import Purpose
+
+#: What is opened on the way to a result, by the purpose of its sum.
+_ON_THE_WAY = {
+    Purpose.SCALE: "the size of the largest site's share of a total, to within a factor of 16, but "
+    "not which site that is",
+    Purpose.GUARD: "whether any column picks out a few rows",
+    Purpose.COMMON_VALUE: "the usual value of each column that hardly varies within the sites",
+}
+
+
+def made_public(job: Job, opened: Collection[Purpose] | None = None) -> tuple[str, ...]:
+    """From the purposes of the sums that were opened, or else before the job has run."""
+    settings = job.settings
+    who = "every site" + ("" if settings.encrypt_all else " and anyone who listens on the network")
+    totals = [job.spec.opens, *filter(None, (OPTIONS[name].opens for name in _given(job)))]
+    tense = "Will be public" if opened is None else "Made public"
+    sentences = [f"{tense}, to {who}, as totals over all sites: {'; '.join(totals)}."]
+    if opened is None:
+        may_scale = settings.scale is None and settings.optimizer != "tree" and not job.spec.exact
+        if may_scale or job.spec.arrays:
+            sentences.append(f"May also be public: {_ON_THE_WAY[Purpose.SCALE]}.")
+    elif also := [words for purpose, words in _ON_THE_WAY.items() if purpose in opened]:
+        sentences.append(f"Also public: {'; '.join(also)}.")
+    if settings.noise_variance == 0:
+        sentences.append("With the noise off, each site's own share of those totals is public too.")
+    elif job.method == "direct":
+        sentences.append("By --method direct, so are each site's own means and covariances.")
+    return tuple(sentences)
+
+
+def _given(job: Job) -> list[str]:
+    return [name for name in job.options() if name in OPTIONS]

@@ -1,0 +1,78 @@
+"""A site with other units or codes is told so, and the others are not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support.analyses import Run, heart, needs_data
+
+
+def clinics():
+    rng = np.random.default_rng(5)
+    sites = []
+    for shift in (0, 4, -5):
+        age, weight = rng.normal(55 + shift, 12, 90), rng.normal(75, 14, 90)
+        ill = rng.random(90) < 1 / (1 + np.exp(-(age - 55) / 6))
+        cost = rng.lognormal(7, 0.8, 90) + 5 * age
+        sites.append(pd.DataFrame({"age": age, "weight": weight, "cost": cost, "ill": 1.0 * ill}))
+    return sites
+
+
+def told(sites, task, **options):
+    run = Run(sites, task, optimizer="tree", **options)
+    run.result()
+    return [[note for note in own if "same units and codes" in note] for own in run.notes]
+
+
+JOBS = [("describe", {}), ("lstsq", {"target": "age"}), ("logistic", {"target": "ill"})]
+
+
+@pytest.mark.parametrize(("task", "options"), [*JOBS, ("average", {})])
+def test_sites_that_differ_as_sites_do_get_no_note(task, options):
+    assert told(clinics(), task, **options) == [[], [], []]
+
+
+@pytest.mark.parametrize(("task", "options"), JOBS)
+@pytest.mark.parametrize(
+    ("column", "factor"),
+    [("weight", 2.2), ("weight", 1 / 2.2), ("cost", 100), ("cost", 0.001), ("weight", 0)],
+)
+def test_only_the_site_with_other_units_is_told(task, options, column, factor):
+    sites = clinics()
+    sites[2][column] *= factor
+    first, second, (note,) = told(sites, task, **options)
+    assert note.startswith(f"'{column}' stands far out") and first == second == []
+
+
+def test_an_average_has_no_spread_to_tell_which_site_is_odd():
+    sites = clinics()
+    sites[2]["weight"] *= 1000
+    assert all("here or at another site" in note for (note,) in told(sites, "average"))
+
+
+def test_an_outcome_that_is_never_positive_at_one_site_is_told_there():
+    sites = clinics()
+    sites[1]["ill"] = 0.0
+    first, (note,), third = told(sites, "logistic", target="ill")
+    assert "'ill' stands far out: it is always 0" in note and first == third == []
+
+
+@pytest.mark.parametrize("task", ["lstsq", "logistic"])
+def test_swapped_outcome_codes_are_told_though_the_mean_is_usual(task):
+    sites = clinics()
+    sites[0]["ill"] = 1 - sites[0]["ill"]
+    (note,), second, third = told(sites, task, target="ill")
+    assert "'ill' runs against the pooled model" in note and second == third == []
+
+
+def test_with_site_effects_the_spread_still_tells():
+    sites = clinics()
+    assert told(sites, "lstsq", target="age", site_effects=True) == [[], [], []]
+    sites[2]["weight"] *= 1000
+    assert "'weight' stands far out" in told(sites, "lstsq", target="age", site_effects=True)[2][0]
+
+
+@needs_data
+def test_of_the_heart_files_only_the_one_with_no_cholesterol_is_told():
+    notes = told(heart(), "describe", features=["age", "sex", "trestbps", "chol", "thalach", "num"])
+    assert [len(own) for own in notes] == [0, 0, 1, 0] and "'chol'" in notes[2][0]
