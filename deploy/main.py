@@ -14,6 +14,8 @@ from peer.text import paragraph
 from peer.threads import ONE_THREAD
 
 _MODULES = {
+    "host": "deploy.room.commands",
+    "join": "deploy.room.commands",
     "launch": "deploy.launcher.command",
     "keygen": "peer.commands.keygen",
     "network": "peer.commands.network",

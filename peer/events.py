@@ -1,6 +1,6 @@
 """What a running peer has to say besides its result."""
 
-from coordinator_free.protocols.node import Progress
+from coordinator_free.protocols.node import Message, Progress
 
 
 class Events:
@@ -17,6 +17,12 @@ class Events:
 
     def reading(self, rows: int) -> None:
         """How far a pass over this site's table has come."""
+
+    def summing(self) -> None:
+        """All peers have the same job, and this site's data are about to enter its sums."""
+
+    def broadcast(self, message: Message) -> None:
+        """This site has sent a message to its neighbours, such as a masked x."""
 
     def progress(self, progress: Progress) -> None:
         """A round has ended."""

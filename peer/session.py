@@ -135,6 +135,8 @@ class Session:
                 self._view.sent(self._names[neighbour], message)
         with self._lock:
             self._board.broadcast(message, to, sealed=sealed)
+        if not sealed:
+            self._events.broadcast(message)
 
     def _link_up(self) -> None:
         warned = set()

@@ -36,6 +36,7 @@ class Terminal(Events):
         if self._live:
             self._live.stop()
             self._live = None
+        self._shown = ""
 
     def warn(self, text: str) -> None:
         self._print(paragraph("warning", text))

@@ -77,6 +77,7 @@ class Work:
         job, data, tell = self._job, self._data, self._tell
         if isinstance(data, np.ndarray):
             network.compare(job.terms() | {"input": "an array", SHAPE: list(data.shape)})
+            self._events.summing()
             return run_analysis(network, job, data, tell)
 
         def on_rows(count: int) -> None:
@@ -92,6 +93,7 @@ class Work:
         job = replace(job, **spelled | {"levels": levels})
         columns = [*map(job.column, names), *self._for_derivation]
         rows = data.select(columns, on_rows)
+        self._events.summing()
         if not (job.spec.rereads or job.robust or job.quantiles or job.derivation.columns):
             return run_analysis(network, job, rows, tell)
         with closing(SpilledRows(rows, on_rows, tell)) as spilled:

@@ -15,6 +15,7 @@ from deploy.bench import idle, large, many_rows, rounds
 from deploy.bench.bare_tree import bare_tree_seconds
 from deploy.bench.contenders import Run, run_flower, run_mpyc, run_subpert
 from deploy.bench.reading import reading
+from deploy.bench.room import run_room
 from deploy.bench.work import SEED, Prepared, Work
 from peer.text import size_in_bytes
 
@@ -111,6 +112,17 @@ def waiting(repeats: int) -> Rows:
     yield [f"{idle.waiting_share_of_a_core():.2%}"]
 
 
+def room(repeats: int, people: int = 30) -> Rows:
+    """A room, from the host's Enter to its result. Medians, with a process a laptop."""
+    yield ["people", "links", "start to result", "slowest", "rounds", "relayed links", "error"]
+    for links, options in {"direct": (), "through the host": ("--listen", "none")}.items():
+        runs = [run_room(people, *options) for _ in range(repeats)]
+        seconds, rounds, relayed, _ = np.median(runs, axis=0)
+        slowest, *_, error = np.max(runs, axis=0)
+        times = [f"{seconds:.2f} s", f"{slowest:.2f} s"]
+        yield [str(people), links, *times, f"{rounds:.0f}", f"{relayed:.0f}", f"{error:.0e}"]
+
+
 def simulated(repeats: int, sizes: tuple[int, ...] = (20, 200, 1000, 10_000)) -> Rows:
     """One private sum of ten values, simulated."""
     yield ["peers", "mean degree", "optimizer", "hops", "sent a peer", "on 50 ms links", "error"]
@@ -148,6 +160,7 @@ PARTS: dict[str, Callable[[int], Rows]] = {
     "peers": many_peers,
     "growth": growth,
     "waiting": waiting,
+    "room": room,
     "simulated": simulated,
     "reading": reading,
     "rows": large_site,

@@ -86,10 +86,7 @@ graph_options = _together(
     _option("--seed", "S", "Fixes what is drawn, but never the noise.", type=click.IntRange(0)),
 )
 
-#: A command takes these as **flags, and hands them to `gather_options`.
-job_options = _together(
-    _option("--job", "FILE", "Options from a shared TOML file. Flags override it.", type=PATH),
-    *(_job_flag(name, option) for name, option in OPTIONS.items()),
+reading_options = _together(
     _option("--names", "A,B", "Column names, for a file with no header."),
     _option("--missing", "[COLUMN=]MARK", "Another mark for a gap. Repeatable.", multiple=True),
     _option("--delimiter", "C", "A character, tab or space. [default: detected]"),
@@ -99,6 +96,13 @@ job_options = _together(
     _option("--header-line", "N", "The header's line. [default: detected]", type=int),
     _option("--label-rows", "N", "Skip rows of labels or units under the header.", type=int),
     _option("--sheet", "NAME", "The sheet of a workbook."),
+)
+
+#: A command takes these as **flags, and hands them to `gather_options`.
+job_options = _together(
+    _option("--job", "FILE", "Options from a shared TOML file. Flags override it.", type=PATH),
+    *(_job_flag(name, option) for name, option in OPTIONS.items()),
+    reading_options,
 )
 
 

@@ -1,129 +1,23 @@
 """Peers on hosts of their own: network namespaces on a bridge, with no route to anywhere else."""
 
 import json
-import os
 import re
 import shlex
 import shutil
 import signal
-import subprocess
-import sys
 import time
-from collections import namedtuple
-from contextlib import ExitStack
-from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from peer.identity.address import Address
-from peer.identity.keys import make_key
-from peer.identity.roster import Roster
+from tests.support.lan import finish
 from tests.support.proxies import needs_tinyproxy, tinyproxy
 
 GUIDE = Path(__file__).parents[2] / "docs" / "networks.md"
 FIVE = ["a", "b", "c", "d", "e"]
 PEER = ["--network", "network.toml", "--out", "out"]
-
-Count = namedtuple("Count", ["packets", "bytes"])
-
-
-def run(*command, **more):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=60, **more)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-class Lan:
-    """Host number N has the addresses 198.18.0.N and fd00::N, the name HOST.lan, and a folder."""
-
-    def __init__(self, folder, cleanup):
-        self.folder, self._cleanup = folder, cleanup
-        self._prefix = f"subpert-{os.urandom(4).hex()}-"
-
-    def connect(self, hosts):
-        self._add("switch", "link add bridge0 type bridge mcast_snooping 0", "link set bridge0 up")
-        names = "".join(f"198.18.0.{n} {host}.lan\n" for n, host in enumerate(hosts, start=1))
-        for number, host in enumerate(hosts, start=1):
-            (self.folder / host).mkdir()
-            self._add(
-                host,
-                f"link add eth0 type veth peer name port{number} netns {self._prefix}switch",
-                f"address add 198.18.0.{number}/24 dev eth0",
-                f"address add fd00::{number}/64 dev eth0 nodad",
-                "link set eth0 up",
-                "link set lo up",
-            )
-            self.ip("switch", f"link set port{number} master bridge0 up")
-            etc = Path("/etc/netns", self._prefix + host)  # `ip netns exec` lays it over /etc
-            etc.mkdir(parents=True)
-            self._cleanup.callback(shutil.rmtree, etc)
-            (etc / "hosts").write_text(names)
-            (etc / "resolv.conf").write_text("nameserver 127.0.0.1\n")
-
-    def _add(self, host, *commands):
-        run("ip", "netns", "add", self._prefix + host)
-        self._cleanup.callback(run, "ip", "netns", "delete", self._prefix + host)
-        self.ip(host, *commands)
-
-    def ip(self, host, *commands):
-        run("ip", "-netns", self._prefix + host, "-batch", "-", input="\n".join(commands))
-
-    def _on(self, host):
-        return ["ip", "netns", "exec", self._prefix + host]
-
-    def nft(self, host, script):
-        return run(*self._on(host), "nft", "--file", "-", input=script + "\n")
-
-    def filter(self, host, *rules):
-        """Rules for what arrives at a host. They may use the counters `seen` and `dropped`."""
-        chain = "\n".join(["type filter hook input priority 0", *rules])
-        counters = "counter seen {}\ncounter dropped {}"
-        self.nft(host, f"table inet t {{\n{counters}\nchain c {{\n{chain}\n}}\n}}")
-
-    def counted(self, host, counter, family="inet"):
-        listed = self.nft(host, f"list counter {family} t {counter}")
-        return Count(*map(int, re.search(r"packets (\d+) bytes (\d+)", listed).groups()))
-
-    def start(self, host, *arguments):
-        process = subprocess.Popen(
-            [*self._on(host), sys.executable, "-m", "subpert", *arguments],
-            cwd=self.folder / host,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-        )
-        self._cleanup.enter_context(process)
-        self._cleanup.callback(process.kill)
-        return process
-
-    def share(self, pattern):
-        for file in list(self.folder.glob(f"*/{pattern}")):
-            for host in self.folder.iterdir():
-                if not (host / file.name).exists():
-                    shutil.copy(file, host)
-
-    def introduce(self, addresses):
-        cards = [make_key(h, Address.parse(at), self.folder / h) for h, at in addresses.items()]
-        Roster.of(cards, combinations(addresses, 2)).write(self.folder / "a" / "network.toml")
-        self.share("network.toml")
-
-
-@pytest.fixture
-def lan(tmp_path):
-    if sys.platform != "linux" or os.geteuid() or not all(map(shutil.which, ["ip", "nft"])):
-        pytest.skip("needs root on Linux, with iproute2 and nftables")
-    if subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True).returncode:
-        pytest.skip("this machine does not allow network namespaces")
-    with ExitStack() as cleanup:
-        yield Lan(tmp_path, cleanup)
-
-
-def finish(processes):
-    outputs = [process.communicate(timeout=240)[0] for process in processes]
-    assert [process.returncode for process in processes] == [0] * len(processes), outputs
-    return outputs
 
 
 def write_visits(lan, hosts):

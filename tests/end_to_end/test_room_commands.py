@@ -1,0 +1,161 @@
+"""`subpert host` and `subpert join` as people and scripts use them, on loopback."""
+
+import json
+import os
+import re
+import select
+import signal
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from coordinator_free.errors import InputError
+from coordinator_free.job import Job
+from deploy.bench.contenders import reserved_port
+from deploy.room import commands
+from deploy.room.question import Question
+from tests.support.commands import DEADLINE, SUBPERT, Processes, wait_until
+from tests.support.rooms import Scripted, open_room, reach, ready
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+CODE = "7-violet-anchor"
+needs_posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and terminals")
+
+
+def invoke(command, *arguments):
+    return CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
+
+
+@needs_posix
+def test_a_bad_file_and_a_frozen_joiner_leave_the_fit_right_and_out_serves_peer(tmp_path):
+    names = ["north", "south", "west"]
+    job = ["--target", "cost", "--features", "age,bmi"]
+    (tmp_path / "bad.csv").write_text("age,cost\n1,2\n")
+    with Processes(tmp_path) as running, ExitStack() as stack:
+        at = reserved_port(stack)
+
+        def join(name, file):
+            own = ["--name", name, "--out", name, "--json", "--yes", "--timeout", "60"]
+            return running.spawn(name, "join", CODE, file, "--at", at, *own)
+
+        room = ["--code", CODE, "--listen", at, "--out", "north", "--json", "--name", "north"]
+        running.spawn("north", "host", "lstsq", EXAMPLES / "north.csv", *job, *room, "--peers", 3)
+        join("bad", "bad.csv")
+        frozen = join("frozen", EXAMPLES / "west.csv")
+        wait_until(lambda: "frozen is ready" in running.stderr("north"), "the frozen joiner")
+        frozen.send_signal(signal.SIGSTOP)
+        for name in names[1:]:
+            join(name, EXAMPLES / f"{name}.csv")
+        refused = running.finish("bad")
+        assert refused.returncode == 2 and "bmi" in refused.stderr
+        documents = [json.loads(running.finish(name).stdout) for name in names]
+
+        for name in names:
+            files = [EXAMPLES / f"{name}.csv", "--network", f"{name}/network.toml"]
+            files += ["--key", f"{name}/{name}.key", "--job", f"{name}/job.toml"]
+            running.spawn(name, "peer", "lstsq", *files, "--json")
+        later = [json.loads(running.finish(name).stdout) for name in names]
+
+    rows = np.concatenate(
+        [np.genfromtxt(EXAMPLES / f"{name}.csv", delimiter=",", names=True) for name in names]
+    )
+    pooled = np.linalg.lstsq(np.c_[np.ones(len(rows)), rows["age"], rows["bmi"]], rows["cost"])[0]
+    for document in documents + later:
+        assert list(document["result"]) == ["intercept", "age", "bmi"]
+        np.testing.assert_allclose(list(document["result"].values()), pooled, rtol=1e-8)
+    assert [document["sites"] for document in documents] == [names] * 3
+    for name in names:
+        assert [key.name for key in (tmp_path / name).glob("*.key")] == [f"{name}.key"]
+
+
+@needs_posix
+def test_a_person_types_a_hidden_value_has_it_read_back_agrees_and_answers_again():
+    with open_room() as host, ExitStack() as stack:
+        screen, terminal = os.openpty()
+        stack.callback(os.close, screen)
+        command = [*SUBPERT, "join", str(host.code), "--at", str(host.address), "--name", "ann"]
+        process = subprocess.Popen(command, stdin=terminal, stdout=terminal, stderr=terminal)
+        stack.callback(process.kill)
+        stack.callback(os.close, terminal)
+        shown = [""]
+
+        def reply(prompt, text=None):
+            while prompt not in shown[-1]:
+                assert select.select([screen], [], [], DEADLINE)[0], shown
+                shown[-1] += os.read(screen, 4096).decode(errors="replace")
+            shown[-1:] = ["".join(shown[-1].partition(prompt)[:2]), shown[-1].partition(prompt)[2]]
+            if text is not None:
+                os.write(screen, f"{text}\n".encode())
+            return shown[-2]
+
+        values = {"Your salary": 1000, "Your age": 20}
+        others = [Scripted(host, name, values, stays=True) for name in ("bob", "cy")]
+        reply("Your salary:", "$4711")
+        assert "not a number" in reply("Your salary:", "52.000")
+        reply("Is that 52000, and not 52? [y/n]", "y")
+        reach(host, ready(3))
+        host.start()
+        terms = reply("Take part? [y/n]")
+        assert "ann (you), bob, cy" in terms and "Made public" in terms
+        assert reach(host, lambda state: state.check_words).check_words in terms
+        assert not any(other.has_summed for other in others)
+        os.write(screen, b"y\n")
+        assert re.search(r"value +18000\b", reply("Waiting for the next question"))
+
+        host.ask(reach(host, "result").question.asking("Your age"))
+        reply("Your age:", "77.75")
+        reach(host, ready(3))
+        host.start()
+        reply("Take part? [y/n]", "y")
+        assert re.search(r"value +39.25\b", reply("Waiting for the next question"))
+        host.close()
+        assert process.wait(DEADLINE) == 0
+    assert not re.search(r"4711|52\.000|77\.75", "".join(shown))
+
+
+@pytest.mark.parametrize(
+    "weak",
+    [
+        {"noise_variance": 0},
+        {"strict": False},
+    ],
+    ids=str,
+)
+def test_yes_never_agrees_to_a_weakened_job(weak):
+    with open_room(Question(Job.from_options({"task": "average", "strict": True, **weak}))) as host:
+        assert host.state.question.weaknesses()
+        with pytest.raises(InputError, match="--yes never agrees"):
+            invoke(commands.join, host.code, "--at", host.address, "--value", 1, "--yes")
+        assert not any("ready" in text for _, text in host.state.news)
+
+
+@pytest.mark.parametrize(
+    ("command", "arguments", "complaint"),
+    [
+        (commands.host, "average --peers 2", "fewer than 3 sites"),
+        (commands.host, "lstsq --target y --ask Salary", "needs a table"),
+        (commands.host, "average --tap ann", "two names"),
+        (commands.host, "average --value 12k", "not a number"),
+        (commands.join, "7 --at 127.0.0.1:9", "not a room's code"),
+        (commands.join, f"{CODE} 52000 --at 127.0.0.1:9", "no file"),
+        (commands.join, f"{CODE} --name a:b --at 127.0.0.1:9", "name"),
+        (commands.join, f"{CODE} --listen 127.0.0.1:9", "--at"),
+    ],
+)
+def test_bad_usage_is_refused_before_any_connection(command, arguments, complaint):
+    local = ["--listen", "127.0.0.1:9"] if command is commands.host else []
+    with pytest.raises(InputError, match=complaint):
+        invoke(command, *arguments.split(), *local)
+
+
+def test_a_room_on_loopback_uses_no_multicast(monkeypatch):
+    monkeypatch.setattr("deploy.room.discovery.Zeroconf", lambda **_: pytest.fail("mDNS was used"))
+    with open_room() as host:
+        Scripted(host, "ann", 1.0)
+        reach(host, ready(1))
+        assert host.join_command.endswith(f"--at {host.address}")
