@@ -37,14 +37,19 @@ def test_the_python_pages_examples_run(capsys):
     assert "intercept" in printed and printed.count("'peer-3'") == 3
 
 
+def numbers(text):
+    return [float(found) for found in re.findall(r"-?\d+(?:\.\d+)?(?:e-\d+)?", text)]
+
+
 @needs_data
-def test_the_tutorial_prints_what_it_shows(tmp_path):
-    (tmp_path / "job.toml").write_text(blocks("tutorial.md", "toml")[0])
+def test_the_tutorial_prints_and_draws_what_it_shows(tmp_path):
+    (tmp_path / "heart.toml").write_text(blocks("tutorial.md", "toml")[0])
     commands = [block for block in blocks("tutorial.md", "console") if "subpert launch" in block]
     for command, shown in zip(commands, blocks("tutorial.md", "text"), strict=True):
         _, verb, task, pattern, *options = shlex.split(command)
         printed = run(verb, task, *(DATA / "heart").glob(pattern), *options, cwd=tmp_path).stdout
-        found, expected = (re.findall(r"-?\d+\.\d+(?:e-\d+)?", text) for text in (printed, shown))
-        assert list(map(float, found[: len(expected)])) == pytest.approx(
-            list(map(float, expected)), rel=1e-5
-        )
+        expected = numbers(shown)
+        assert numbers(printed)[: len(expected)] == pytest.approx(expected, rel=1e-5)
+    assert (tmp_path / "model" / "forest.svg").read_bytes() == (
+        ROOT / "docs/forest.svg"
+    ).read_bytes()

@@ -76,7 +76,9 @@ class Coefficients(Result):
         terms = [term for term in self.result or {} if term != INTERCEPT]
         if not terms or None in columns:
             return {}
-        effects = [Effect(term, *(column[term] for column in columns)) for term in terms]
+        effects = [
+            Effect(_unwrapped(term), *(column[term] for column in columns)) for term in terms
+        ]
         measure = (self.RATIO or "coefficient").replace("_", " ").capitalize()
         note = f"n = {self.rows:,}. CI, confidence interval."
         return {"forest.svg": forest_plot(effects, measure, is_ratio=bool(self.RATIO), note=note)}
@@ -111,3 +113,9 @@ class GlmCoefficients(Coefficients):
     deviance: float | None = None
     null_deviance: float | None = None
     aic: float | None = None
+
+
+def _unwrapped(term: str) -> str:
+    """A formula's I(…) means nothing to a figure's reader."""
+    is_wrapped = term.startswith("I(") and term.endswith(")") and ":" not in term
+    return term[2:-1] if is_wrapped else term
