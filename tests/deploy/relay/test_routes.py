@@ -1,6 +1,7 @@
 """Real sessions in threads, with closed ports, a relay and a proxy on loopback."""
 
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
@@ -15,7 +16,7 @@ from peer.identity.roster import Roster
 from peer.link.listening import listen
 from peer.link.probe import Finding, Probe
 from peer.link.proxy import Proxy
-from peer.site import Site
+from peer.site import RELAY_SECONDS, Site
 from subpert import connect
 from tests.support.networks import make_network, reserved_port
 from tests.support.proxies import needs_tinyproxy, tinyproxy
@@ -68,6 +69,15 @@ def network(tmp_path):
 def test_a_site_with_no_address_dials_out_and_needs_no_relay(network, name):
     network.without_addresses(name)
     assert network.relayed() == ["", "", ""]
+    assert network.relay.carried == set()
+
+
+def test_a_late_site_is_reached_directly_though_the_others_wait_at_the_relay_by_then(network):
+    with ThreadPoolExecutor(2) as pool:
+        early = [pool.submit(sum_at, network.site(name), 1.0) for name in "ab"]
+        time.sleep(RELAY_SECONDS + 0.5)
+        ends = [sum_at(network.site("c"), 1.0), *(each.result() for each in early)]
+    assert ends == [(pytest.approx(3), ())] * 3
     assert network.relay.carried == set()
 
 
