@@ -16,6 +16,7 @@ from peer.advice import graph_warnings, job_warnings
 from peer.commands.network import choose_graph
 from peer.commands.options import (
     PATH,
+    TASK_HELP,
     gather_options,
     graph_options,
     job_options,
@@ -28,7 +29,7 @@ from peer.terminal import Terminal
 _DEFAULT_PEERS = 8
 
 
-@click.command()
+@click.command(epilog=TASK_HELP)
 @task_argument
 @paths_argument("files", metavar="[FILE]...")
 @click.option("--peers", type=int, metavar="N", help=f"[default: one a file, or {_DEFAULT_PEERS}]")

@@ -14,6 +14,7 @@ from deploy.launcher.request import Request, peer_index, tapped_edges
 from peer.commands.network import choose_graph
 from peer.commands.options import (
     PATH,
+    TASK_HELP,
     gather_options,
     graph_options,
     job_options,
@@ -23,7 +24,7 @@ from peer.commands.options import (
 )
 
 
-@click.command()
+@click.command(epilog=TASK_HELP)
 @task_argument
 @paths_argument("files", metavar="[FILE]...")
 @click.option("--peers", type=int, metavar="N", help=f"[default: one a file, or {DEFAULT_PEERS}]")
@@ -52,9 +53,9 @@ def launch(
 ) -> None:
     """Run a job on this machine, with one process for each peer.
 
-    TASK is average, describe, lstsq, lasso or logistic. Several files make one peer each. One file
-    is dealt out to --peers N. With no file, the data are generated. The graph is geometric unless
-    you choose. With --tap or --corrupt, the audit follows the result.
+    Several files make one peer each. One file is dealt out to --peers N. With no file, the data are
+    generated. The graph is geometric unless you choose. With --tap or --corrupt, the audit follows
+    the result.
 
     \b
     Examples:

@@ -47,6 +47,7 @@ def paths_argument(name: str, **more: Any) -> Callable[[Command], Command]:
 PATH = click.types.FuncParamType(_path)
 
 task_argument = click.argument("task", type=click.Choice(TASKS), metavar="TASK")
+TASK_HELP = f"TASK is one of: {', '.join(TASKS)}."
 json_option = click.option("--json", "wants_json", is_flag=True, help="Print one JSON object.")
 listen_option = click.option(
     "--listen", metavar="HOST:PORT", help="Bind here. [default: the card's port, all interfaces]"

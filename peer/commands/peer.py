@@ -8,6 +8,7 @@ import click
 from peer.advice import graph_warnings, job_warnings, key_warnings
 from peer.commands.options import (
     PATH,
+    TASK_HELP,
     gather_options,
     job_options,
     json_option,
@@ -34,7 +35,7 @@ from peer.text import printable
 from peer.work import open_data, run_peer
 
 
-@click.command()
+@click.command(epilog=TASK_HELP)
 @task_argument
 @click.argument("file", type=PATH)
 @click.option("--network", required=True, type=PATH, metavar="FILE", help="The network file.")
@@ -75,8 +76,8 @@ def peer(
 ) -> None:
     """Take part in a job as one site.
 
-    TASK is average, describe, lstsq, lasso or logistic. FILE is this site's table, or a .npy array
-    to average. Sites may start in any order, and all must give the same task and job options.
+    FILE is this site's table, or a .npy array to average. Sites may start in any order, and all
+    must give the same task and job options.
 
     \b
     Example:

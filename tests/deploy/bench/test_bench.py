@@ -30,6 +30,12 @@ def test_every_contender_reaches_the_pooled_answer():
 
 
 @linux
+def test_both_regressions_of_a_large_site_reach_the_pooled_answer():
+    header, *rows = parts.large_site(1, rows=100_000)
+    assert [float(row[header.index("error")]) < 1e-9 for row in rows] == [True, True]
+
+
+@linux
 def test_the_bare_exchange_runs_beside_a_real_one():
     _, (work, frame, _, _, ratio) = parts.round_cost(1, widths=(1000,), peers=3)
     assert (work, frame[:3]) == ("average, 3 peers × 1,000 values", "8.0") and float(ratio) > 0
