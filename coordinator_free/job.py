@@ -10,6 +10,7 @@ from coordinator_free import options as declare
 from coordinator_free.errors import InputError
 from coordinator_free.formulas.derivation import Derivation
 from coordinator_free.formulas.model import parse_formula
+from coordinator_free.formulas.reading import readers
 from coordinator_free.options import Option, declared
 from coordinator_free.rows import LARGEST_VALUE, Column, name_key
 from coordinator_free.settings import SETTING_NAMES, Settings, check_options, flag
@@ -31,14 +32,16 @@ class Job:
     where: str | None = declare.text(
         "CONDITION",
         "Use only these rows, as in 'age > 50'.",
-        "how many rows the filter keeps and leaves out",
+        "whether the filter keeps or leaves out only one or two rows",
     )
     by: str | None = declare.text(
-        "COLUMN", "Compare the groups of a column, or of a condition.", "all of that for each group"
+        "COLUMN",
+        "Compare the groups of a column, or of a condition.",
+        "the groups' names, and all of that for each group",
     )
     quantiles: bool = declare.switch(
         "Add medians and quartiles.",
-        "how many rows lie below each value that the search for a quartile tries",
+        "the quartiles, rounded (the sites also see how many rows lie below each value tried)",
     )
     time: str | None = declare.name("COLUMN", "How long each row was followed.")
     event: str | None = declare.name("COLUMN", "1 if follow-up ended in the event, and else 0.")
@@ -207,8 +210,10 @@ class Job:
 
     def _check_names(self) -> None:
         group = self.derivation.group_column
-        used = [*self.features, *self.role_columns, *([group.name] if group else [])]
+        used = [*self.features, *self.role_columns]
         _refuse_repeats(used, "among --features, --target and the job's other columns")
+        if group:
+            _refuse_repeats([*self.role_columns, group.name], "as --by and another column")
         used += [column.name for column in self.derivation.columns]
         _refuse_repeats(list(self.levels), "in --levels")
         for column, levels in self.levels.items():
@@ -238,6 +243,9 @@ class Job:
             known = set(map(name_key, names))
             features = [name for name in names if name not in text or self._levels_of(name)]
             features += [name for name in self.levels if name_key(name) not in known]
+            if by := self.derivation.by:  # the groups differ in what defines them, of course
+                defining = {name_key(column.name) for _, column in readers(by)}
+                features = [name for name in features if name_key(name) not in defining]
         group = self.derivation.group_column
         taken = set(map(name_key, [*self.role_columns, *([group.name] if group else [])]))
         return [*(name for name in features if name_key(name) not in taken), *self.role_columns]

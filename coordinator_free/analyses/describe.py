@@ -16,7 +16,12 @@ from coordinator_free.analyses.groups import describe_groups, with_quantiles
 from coordinator_free.analyses.moments import Layout, Moments
 from coordinator_free.analyses.public import named, named_counts, split, symmetric, upper
 from coordinator_free.analyses.result import Result
-from coordinator_free.analyses.single_rows import Exceptions, guard_gaps, guard_single_rows
+from coordinator_free.analyses.single_rows import (
+    Exceptions,
+    find_single_rows,
+    guard_gaps,
+    guard_single_rows,
+)
 from coordinator_free.analyses.squares import bound_above, pooled_squares
 from coordinator_free.analyses.standing_out import Summary, compare_columns
 from coordinator_free.analyses.table1 import Table1
@@ -105,7 +110,11 @@ def _describe(network: Network, job: Job, data: Rows, tell: Callable[[str], None
             "--min-rows-per-term sets the limit."
         )
         result = replace(result, warnings=(*warnings, note))
-    guard_single_rows(network, job, measured, exceptions)
+    if not job.by:
+        guard_single_rows(network, job, measured, exceptions)
+    elif found := find_single_rows(network, job, measured, exceptions):
+        network.warnings.append(f"{'; '.join(found)}, so the correlations are withheld.")
+        withheld |= ~np.eye(len(measured), dtype=bool)
     pairs[withheld] = 0.0
     pairs[guard_gaps(network, job, measured, pairs)] = 0.0
     pooled = _pool(network, measured, moments, Layout(rows, pairs))

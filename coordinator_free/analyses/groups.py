@@ -16,7 +16,9 @@ from coordinator_free.analyses.group_tests import (
     compare_levels,
     compare_numbers,
 )
+from coordinator_free.analyses.moments import Moments
 from coordinator_free.analyses.public import from_one_peer, named, named_counts, split
+from coordinator_free.analyses.standing_out import Summary, compare_columns
 from coordinator_free.analyses.table1 import Table1
 from coordinator_free.arrays import EPSILON, Matrix, Vector
 from coordinator_free.errors import JobError
@@ -50,14 +52,24 @@ def describe_groups(
     *columns, by = data.columns
     if not columns:
         raise JobError(f"there is no column to describe by {by.name!r}\nName some with --features.")
-    sizes = _guard_cells(network, job, data, tell)
+    guards.require_few_terms(job, sum(not column.levels for column in columns))
+    cells, own = _first_pass(data, tell)
+    sizes = _guard_cells(network, job, data.columns, cells)
     rows = {
         name: _GroupRows(columns, data, place)
         for place, name in enumerate(by.levels or ())
         if sizes[place]
     }
-    groups = {name: describe(own) for name, own in rows.items()}
-    whole = _combined(job, list(groups.values()))
+    groups, remarks = {}, []
+    for name, in_group in rows.items():
+        before = len(network.warnings)
+        group = describe(in_group)
+        remarks += [f"In the group {name!r}: {text}" for text in group.warnings]
+        # The guards' warnings are about correlations, which only the group's own result has.
+        groups[name] = replace(group, warnings=(*network.warnings[before:], *group.warnings))
+        del network.warnings[before:]
+    whole, everywhere = _combined(job, list(groups.values()))
+    compare_columns(list(whole.result or {}), own, everywhere, tell)
     if job.quantiles:
         parts = [*zip(groups.values(), rows.values(), strict=True), (whole, data)]
         *found, whole = with_quantiles(network, job, parts)
@@ -66,25 +78,36 @@ def describe_groups(
     tests, warnings = _tests(network, whole, list(groups.values()))
     if empty := [name for name in by.levels or () if name not in groups]:
         warnings += (f"No site has a row in the group {guards.listed(empty)}.",)
-    for name, group in groups.items():
-        warnings += tuple(f"In the group {name!r}: {text}" for text in group.warnings)
+    warnings += tuple(remarks)
     return Table1(**vars(replace(whole, warnings=warnings)), by=by.name, groups=groups, tests=tests)
 
 
-def _guard_cells(network: Network, job: Job, data: Rows, tell: Callable[[str], None]) -> Vector:
-    """The size of each group, once no cell of any is too small. No statistic is summed before."""
+def _widths(columns: Sequence[Column]) -> list[int]:
+    return [len(column.levels) if column.levels else 1 for column in columns]
+
+
+def _first_pass(data: Rows, tell: Callable[[str], None]) -> tuple[Matrix, Summary]:
+    """For each group, this site's rows and those with each level or number. And its own figures."""
     *columns, by = data.columns
     groups, names = by.levels or (), [column.name for column in columns]
-    widths = [len(column.levels or ("",)) for column in columns]
+    widths, numeric = _widths(columns), [n for n, column in enumerate(columns) if not column.levels]
+    moments = Moments(len(numeric))
     own = np.zeros((len(groups), 1 + sum(widths)))
     for block in blocks(data):
+        moments.add(block[:, numeric])
         marks = [np.ones((len(block), 1))]
         for cells, column, width in zip(block.T[:-1, :, None], columns, widths, strict=True):
             marks.append(cells == np.arange(width) if column.levels else ~np.isnan(cells))
         own += (block[:, -1] == np.arange(len(groups))[:, None]) @ np.hstack(marks)
     own_rows, *own_cells = split(own.sum(axis=0), [1, *widths])
     tell_missing(tell, names, own_rows - [cells.sum() for cells in own_cells])
+    return own, moments.summary()
 
+
+def _guard_cells(network: Network, job: Job, used: Sequence[Column], own: Matrix) -> Vector:
+    """The size of each group, once no cell of any is too small. No statistic is summed before."""
+    *columns, by = used
+    groups, widths = by.levels or (), _widths(columns)
     counted = network.count(own, "rows in each group").reshape(own.shape)
     for group, counts in zip(groups, counted, strict=True):
         label = f"{by.name}={group}"
@@ -105,7 +128,7 @@ def _by_group(groups: Sequence[Description], field: str, names: Sequence[str]) -
     return np.array([[getattr(group, field)[name] for name in names] for group in groups], float)
 
 
-def _combined(job: Job, groups: Sequence[Description]) -> Description:
+def _combined(job: Job, groups: Sequence[Description]) -> tuple[Description, Summary]:
     """Only elementwise arithmetic, which gives every machine the same bits."""
     names, numeric = list(groups[0].count or {}), list(groups[0].result or {})
     rows, present = sum(group.rows or 0 for group in groups), sum(_by_group(groups, "count", names))
@@ -126,7 +149,7 @@ def _combined(job: Job, groups: Sequence[Description]) -> Description:
         }
         for column, listed in (groups[0].level_counts or {}).items()
     }
-    return Description(
+    whole = Description(
         task=job.task,
         rows=rows,
         result=named(numeric, mean),
@@ -137,6 +160,7 @@ def _combined(job: Job, groups: Sequence[Description]) -> Description:
         missing=named_counts(names, rows - np.asarray(present)),
         level_counts=levels or None,
     )
+    return whole, Summary(total, mean, np.asarray(variation))
 
 
 def _tests(

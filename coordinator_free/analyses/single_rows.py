@@ -97,9 +97,20 @@ def guard_single_rows(
     network: Network, job: Job, names: Sequence[str], own: Exceptions, *, by_site: bool = False
 ) -> None:
     """Warn, or refuse if the job is strict. `by_site`: each site centres its own columns."""
+    network.warnings += (
+        f"{finding}, so the pooled sums give away those rows' other values. Leave out such a "
+        "column, or give --strict to have such a job refused."
+        for finding in find_single_rows(network, job, names, own, by_site=by_site)
+    )
+
+
+def find_single_rows(
+    network: Network, job: Job, names: Sequence[str], own: Exceptions, *, by_site: bool = False
+) -> list[str]:
+    """What picks out a few rows, in words. A strict job is refused instead."""
     limit = own.limit
     if limit < 2 or own.width < 2:
-        return
+        return []
     unpaired = limit * ~np.isin(np.arange(own.width), own.pairs[:, :2])
     counts = network.count_up_to([*own.of_columns(), *unpaired], limit, "rows that stand out")
     alone, paired = counts.reshape(2, -1) < limit
@@ -120,11 +131,7 @@ def guard_single_rows(
             "Leave out such a column, or use more rows. If all sites accept the risk, lower "
             "--min-level-count."
         )
-    network.warnings += (
-        f"{finding}, so the pooled sums give away those rows' other values. Leave out such a "
-        "column, or give --strict to have such a job refused."
-        for finding in found
-    )
+    return found
 
 
 def _fewer_than(limit: int) -> str:
@@ -173,7 +180,7 @@ def guard_gaps(
         return withheld
     had, lacked = (listed(chosen(names, few.any(axis=axis))) for axis in (1, 0))
     finding = f"Of all sites, just {_fewer_than(job.min_level_count)} have {had} but lack {lacked}"
-    if not job.is_strict:
+    if not job.is_strict and not job.by:  # Table 1 does not need the correlations
         network.warnings.append(
             f"{finding}, so the sums behind the correlations give away values of those rows. Give "
             "--strict to withhold those correlations."

@@ -107,6 +107,35 @@ def test_a_small_cell_of_a_group_is_refused_before_any_statistic():
     assert run.purposes == {"count", "guard"}
 
 
+def test_a_groups_correlations_are_withheld_where_they_would_give_a_row_away():
+    sites = crossed([[20, 20], [20, 1]])
+
+    def recovered(**options):
+        group = study(sites, "describe", by="g", **options).groups["1"]
+        covariation = 20 * group.correlation["x"]["v"] * group.std["x"] * group.std["v"]
+        return covariation + group.result["v"]
+
+    assert recovered(min_level_count=0) == pytest.approx(60**2)
+    assert np.isnan(recovered())
+
+
+def test_a_row_that_alone_lacks_a_column_in_its_group_is_not_given_away():
+    frame = PATIENTS.assign(bmi=PATIENTS.bmi.mask((PATIENTS.sex == "m") & (PATIENTS.age > 70)))
+    frame.loc[frame.index[frame.sex == "f"][0], "bmi"] = np.nan
+    result = study(deal(frame), "describe", by="sex", features=["bmi", "cost", "sex"])
+    women, men = result.groups.values()
+    assert np.isnan(women.correlation["bmi"]["cost"]) and "withheld" in women.warnings[0]
+    assert np.isfinite(men.correlation["bmi"]["cost"]) and result.correlation is None
+
+
+def test_a_site_with_other_units_is_told_and_a_condition_is_not_tested_against_itself():
+    sites = deal(PATIENTS)
+    sites[1] = sites[1].assign(bmi=sites[1].bmi * 100)
+    run = Study(sites, "describe", by="age > 50")
+    assert list(run.result().tests) == ["bmi", "smoker", "cost"]
+    assert any("'bmi' stands far out" in note for note in run.notes[1])
+
+
 def test_groups_are_found_without_saying_which_site_has_which():
     frame = PATIENTS.replace({"ward": {"a": "Ärzte <b>", "b": "B"}}).sort_values("ward")
     run = Study(deal(frame), "describe", by="ward", features=["age"])

@@ -158,13 +158,14 @@ ODD.loc[200, ["age", "sex", "ward", "smoker"]] = 99.0, "f", "c", 1.0
         ("cost ~ I(bmi * (age <= 60)) + I(bmi * (60 < age < 99))", "both or neither"),
         ("cost ~ sex * ward * smoker", "sex=f:ward=c:smoker=1"),
         ("cost ~ I(1 / (age - 99.000001))", "dwarf all others"),
+        ("cost ~ bmi + I(0 ** ((age - 99) ** 2))", "the same in all but"),
     ],
 )
 def test_a_term_that_singles_out_a_row_is_refused_before_any_statistic(formula, named):
     run = fit(formula, deal(ODD, 3), strict=True)
     with pytest.raises(JobError, match=named):
         run.result()
-    assert run.purposes <= {"count", "guard", "common-value"}
+    assert run.purposes <= {"count", "guard", "exceptions", "common-value"}
     assert fit(formula, deal(ODD, 3), min_level_count=0).result().rows == 400
 
 
