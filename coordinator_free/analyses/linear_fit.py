@@ -194,6 +194,21 @@ def judge_digits(relative_error: float, spread_error: float = 0.0) -> tuple[str,
     return ()
 
 
+def judge_small_coefficients(
+    terms: Sequence[str], coefficients: Vector, error: Vector
+) -> tuple[str, ...]:
+    """One that is far inside its standard error, yet clearly not zero, can have few digits too."""
+    sizes = np.abs(coefficients)
+    poor = (sizes > 10**_FEWEST_DIGITS * error) & (sizes < 10**_DIGITS_WITHOUT_WARNING * error)
+    if not poor.any():
+        return ()
+    return (
+        f"Only about {trusted_digits((error[poor] / sizes[poor]).max())} digits of the "
+        f"coefficients of {listed(chosen(terms, poor))} can be trusted, though that error is far "
+        "below their standard errors.",
+    )
+
+
 def _too_ill_conditioned() -> JobError:
     return JobError(
         f"the problem is too ill-conditioned for its digits to be trusted\n{_CONDITIONING_REMEDY}"

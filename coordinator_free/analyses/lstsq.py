@@ -14,7 +14,12 @@ from coordinator_free.analyses.first_pass import FirstPass, first_pass
 from coordinator_free.analyses.generated import Generated, named_tables, regression
 from coordinator_free.analyses.gram import lengths
 from coordinator_free.analyses.inference import normal_tests, robust_root, tell_intercept
-from coordinator_free.analyses.linear_fit import Fit, fit_linear, judge_digits
+from coordinator_free.analyses.linear_fit import (
+    Fit,
+    fit_linear,
+    judge_digits,
+    judge_small_coefficients,
+)
 from coordinator_free.analyses.public import agreed, from_one_peer, named
 from coordinator_free.analyses.result import Result
 from coordinator_free.arrays import Matrix, Vector
@@ -69,6 +74,7 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
     # A coefficient that is truly zero has no digits of its own, so it is judged by what matters.
     matters = np.fmax(std_error, 1e-6 * fit.unit_errors * sizes.spread[-1])
     warnings = judge_digits((error / np.maximum(np.abs(coefficients), matters)).max(), spread_error)
+    warnings = warnings or judge_small_coefficients(terms, coefficients, error)
 
     ratio = fit.residual / float(sizes.spread[-1])
     unexplained = min(1.0, ratio * ratio)

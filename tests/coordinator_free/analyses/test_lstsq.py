@@ -242,3 +242,15 @@ def test_a_site_reads_its_chunks_once_and_keeps_only_a_small_factor():
     assert len(scan.factor) == 6
     whole, factor = sm.add_constant(frame).to_numpy(), scan.centred(np.zeros(5))
     np.testing.assert_allclose(factor.T @ factor, whole.T @ whole, rtol=1e-10)
+
+
+def test_small_coefficients_under_a_huge_residual_are_said_to_have_few_digits():
+    """As in NIST's Wampler5. Sixth differences are orthogonal to any polynomial of degree 5."""
+    x = np.arange(21.0)
+    frame = pd.DataFrame({f"x{power}": x**power for power in range(1, 6)})
+    residual = np.convolve(np.resize([1, -1], 15), [1, -6, 15, -20, 15, -6, 1])
+    exact = frame.sum(axis=1) + 1
+    result = analyse(deal(frame.assign(y=exact + 4e5 * residual)), "lstsq", target="y")
+    assert "digits of the coefficients of 'intercept'" in result.warnings[0]
+    assert np.all(np.abs(values(result.result) - 1) < values(result.error_bound))
+    assert not analyse(deal(frame.assign(y=exact + 4 * residual)), "lstsq", target="y").warnings
