@@ -139,7 +139,8 @@ class Fixed(Whole):
         return _as_words(np.rint(steps, out=steps))
 
     def decode(self, words: Words, piece: slice) -> Vector:
-        return words[:-1].view("<i8") * self.step(piece)
+        values: Vector = words[:-1].view("<i8") * self.step(piece)
+        return values
 
 
 class Capped(Whole):
