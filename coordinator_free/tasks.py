@@ -126,7 +126,8 @@ _BUILT_IN = (
         title="Survival curves",
         module="coordinator_free.analyses.survival",
         opens="how many rows of each group have the event, and how many leave without it, in each "
-        "interval of time (the sites also see such counts for the intervals that are merged)",
+        "interval of time (the sites also see such counts for the intervals that are merged), and "
+        "about how long the longest follow-up is",
         options=("time", "event", "step", "by", "levels", "positive", "threshold"),
         required=("time", "event", "step"),
         generated_options={"time": "time", "event": "event", "step": 1},

@@ -81,7 +81,8 @@ def _describe(network: Network, job: Job, data: Rows, tell: Callable[[str], None
     tell_missing(tell, names, own_rows - present)
 
     parts = [np.array([own_rows]), present, *tallies.values()]
-    counted = network.count(np.concatenate(parts), "row counts")
+    purpose = Purpose.COUNT if measured else Purpose.TABLE  # with only levels, they are the result
+    counted = network.count(np.concatenate(parts), "row counts", purpose=purpose)
     (rows,), counts, *level_counts = split(counted, [len(part) for part in parts])
     warnings = require_values(job, measured, counts[numeric], _TERMS_PER_COLUMN)
     by_level = {}
