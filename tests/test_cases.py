@@ -1,4 +1,4 @@
-"""Each situation in ../shared/cases gives its right value, or a refusal whose advice leads to it."""
+"""Each case in ../shared/cases gives its right value, or a refusal whose advice leads to it."""
 
 import contextlib
 import io

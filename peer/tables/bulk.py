@@ -1,4 +1,4 @@
-"""Let pyarrow parse many regular lines at once. On any doubt, the careful reader takes over."""
+"""Let a library parse many regular lines at once. On any doubt, the careful reader takes over."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -15,13 +15,13 @@ def parse_lines(
     text: str, delimiter: str, width: int, used: Sequence[int], worded: Collection[int]
 ) -> Mapping[int, Cells]:
     """The used columns, as numbers unless `worded`, and any with a summary's label; or nothing."""
-    try:
-        from pyarrow import ArrowInvalid, compute, csv, py_buffer
-    except ImportError:
-        return {}
     raw, names = text.encode(), list(map(str, range(width)))
     if not delimiter.isascii() or (b'"' in raw and _has_odd_quote(raw, delimiter)):
         return {}
+    try:
+        from pyarrow import ArrowInvalid, compute, csv, py_buffer
+    except ImportError:
+        return _by_numpy(text, delimiter, width, set(used).difference(worded))
     types = {names[n]: "string" if n in worded else "float64" for n in used}
     try:
         columns = csv.read_csv(
@@ -45,8 +45,21 @@ def parse_lines(
     return {n: arrow_cells(columns[n]) for n in (*used, *labelled)}
 
 
+def _by_numpy(text: str, delimiter: str, width: int, numeric: set[int]) -> Mapping[int, Cells]:
+    """Slower, and only for lines with no gap among their numbers."""
+    lines = text.removesuffix("\n").split("\n")
+    fields = np.dtype([(str(n), "f8" if n in numeric else "O") for n in range(width)])
+    if not numeric or "" in lines:
+        return {}
+    try:
+        rows = np.loadtxt(lines, fields, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
+    except ValueError:
+        return {}
+    return {n: rows[str(n)] for n in range(width)} if len(rows) == len(lines) else {}
+
+
 def _has_odd_quote(raw: bytes, delimiter: str) -> bool:
-    """Whether a quote does other than enclose a cell on one line. pyarrow reads "3"5 as 35."""
+    """Whether a quote does other than enclose a cell on one line. Both read "3"5 as 35."""
     data = np.frombuffer(b"\n%b\n" % raw, np.uint8)
     quotes, ends = np.flatnonzero(data == ord('"')), np.flatnonzero(data == ord("\n"))
     beside = np.append(data[quotes[0::2] - 1], data[quotes[1::2] + 1])

@@ -26,7 +26,8 @@ class Dialect(NamedTuple):
     def prepare(self, line: str) -> str:
         """The line as a CSV parser needs it."""
         if self.gap is not None:
-            return re.sub(self.gap, self.delimiter, line.strip()) + "\n"
+            line = line.strip().replace(r"\"", '""')  # R writes a quote within a cell as \"
+            return re.sub(self.gap, self.delimiter, line) + "\n"
         if self is ONE_COLUMN and line.strip() == '""':
             return "NaN\n"  # how pandas tells a missing value from a blank line
         if '" ' in line:
@@ -70,9 +71,9 @@ class Dialect(NamedTuple):
             return False
         if any(map(is_number, header)) or not any(row[-1] for row in rows):
             return False
-        # With no quotes, a comma could be a decimal one that has split a cell.
+        # With no quotes, a decimal comma may have split a cell, or the first may be a named id.
         counted = names == [str(n + 1) for n in range(len(names))] and len(names) > 2
-        bare = counted and self.delimiter != "," and len(header) > 1
+        bare = counted and self.delimiter != "," and not str(header[0]).lower().endswith("id")
         return first_row.startswith('"') or bare
 
 

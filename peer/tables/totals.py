@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import InputError
-from peer.tables.source import Piece, Source, shown
+from peer.tables.source import Cells, Piece, Source, shown
 
 _TOTAL = r"(?:.* |sub-?|sous-)?total[se]?|totaal|summ?[ae]?|zwischensumme|somme|gesamt\w*|insgesamt"
 #: Labels, and the statistics that such a row may hold. The first three are seldom anything else.
@@ -41,13 +42,10 @@ class Summaries:
 
     def add(self, piece: Piece, values: Matrix, is_last: bool) -> None:
         for position, cells in piece.columns.items():
-            if cells.dtype == object:
-                words = (cell for cell in set(cells.tolist()) if isinstance(cell, str))
-                rows = {
-                    word: np.flatnonzero(cells == word) for word in words if summary_label(word)
-                }
-                if rows:
-                    self._add_labels(piece, position, rows, values, is_last)
+            if rows := _labelled_rows(cells):
+                self._add_labels(piece, position, rows, values, is_last)
+        if self._is_first and is_last:
+            self._add_ends(piece, values)
         values = np.where(np.isnan(values), 0.0, values) if np.isnan(values.sum()) else values
         if self._is_first or is_last:
             self._add_sums(piece, values, is_last)
@@ -64,9 +62,9 @@ class Summaries:
         where = f"{self._source.label}, {self._source.unit} {line} looks like a"
         sign = f"summary, such as a row of totals: it is labelled {shown(label)}"
         return InputError(
-            f"{where} {sign if label else 'row of totals: it holds the sums of the rows above'}\n"
+            f"{where} {sign if label else 'row of totals: it holds sums or means of others'}\n"
             "Delete every summary row. If it is an observation like the others, "
-            + ("change that word." if label else "move it up.")
+            + ("change that word." if label else "move it elsewhere.")
         )
 
     def _add_labels(
@@ -103,6 +101,16 @@ class Summaries:
                 self._found[-1, ""].append((piece.lines[row], True, True))
         self._terms = terms[-1] + 1
 
+    def _add_ends(self, piece: Piece, values: Matrix) -> None:
+        """Find a first or last row that lacks its id, and holds the sums or means of the rest."""
+        for row in (0, len(values) - 1):
+            lacks_id = any(
+                np.flatnonzero(c == "").tolist() == [row] for c in piece.columns.values()
+            )
+            if lacks_id and len(values) > 4 and np.count_nonzero(np.abs(values[row]) > 0) > 1:
+                fits = _fits(0, values[row], np.delete(values, row, axis=0))
+                self._found[row - len(values) - 1, ""].append((piece.lines[row], fits, False))
+
 
 def without_footnotes(piece: Piece) -> Piece:
     """The last piece, less the remarks under the table: sentences that stand alone in their row."""
@@ -116,6 +124,20 @@ def without_footnotes(piece: Piece) -> Piece:
         if is_remark and np.count_nonzero(first == first[row]) == 1:
             end = row
     return Piece({n: cells[:end] for n, cells in piece.columns.items()}, piece.lines[:end])
+
+
+def _labelled_rows(cells: Cells) -> dict[str, Any]:
+    items = cells.tolist() if cells.dtype == object else []
+    with suppress(TypeError):  # most columns of a text file have only digits, which is quick to see
+        if (
+            not "".join(items)
+            .replace("NA", "")
+            .encode(errors="replace")
+            .translate(None, b"0123456789.,+-e ")
+        ):
+            return {}
+    words = (cell for cell in set(items) if isinstance(cell, str) and summary_label(cell))
+    return {word: np.flatnonzero(cells == word) for word in words}
 
 
 def _follows_gap(piece: Piece, row: int) -> bool:

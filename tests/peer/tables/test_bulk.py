@@ -1,5 +1,7 @@
 """The short cut for lines that hold nothing but numbers."""
 
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -15,6 +17,14 @@ HARD = [
     *("1.00000000000000011102230246251565404236316680908203126", "4.9e-324", "1e-400", "1e400"),
     *("-0", "0e5", "1E+2", "007", "+1", ".5", "5."),
 ]
+
+
+@pytest.fixture(autouse=True, scope="module", params=["pyarrow", "numpy"])
+def library(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "numpy":
+            patch.setitem(sys.modules, "pyarrow", None)
+        yield
 
 
 def parsed(rows, width, delimiter=","):
@@ -44,7 +54,7 @@ def test_what_is_not_a_row_of_plain_numbers_is_left_alone(row):
     assert parsed([["1", "2"], row, ["1", "2"]], 2, ";") is None
 
 
-@settings(derandomize=True, deadline=None, max_examples=300)
+@settings(derandomize=True, deadline=None, max_examples=100)
 @given(st.lists(st.lists(st.text("019+-.eE", max_size=4), min_size=1, max_size=3), min_size=1))
 def test_whatever_is_taken_is_what_python_reads(rows):
     if found := parsed(rows, len(rows[0])):

@@ -162,7 +162,7 @@ def test_value_labels_and_declared_missing_values(read, refusal, table, notes, t
 @pytest.mark.parametrize(
     "content",
     [
-        '"dose" "cost"\n"a b" 1.5 7\n"c" 2.5 8\n"d" 3.5 9\n',
+        '"dose" "cost"\n"a \\"b\\"" 1.5 7\n"c" 2.5 8\n"d" 3.5 9\n',
         '"dose","cost"\n"1",1.5,7\n"2",2.5,8\n"5",3.5,9\n',
         "dose\tcost\n1\t1.5\t7\n2\t2.5\t8\n3\t3.5\t9\n",
     ],

@@ -29,6 +29,8 @@ SUMMARIES = {
     "German": ([*ROWS, ["Gesamt", "", 17120]], 10),
     "in a used column": ([*TOP, ["", "Total", 7825], *REST], 6),
     "no label": ([*TOP, ["", 197, 7825], *REST], 6),
+    "no label, on top": ([["", 419, 17120], *ROWS], 2),
+    "no label, means": ([*ROWS, ["", 52.4, 2140]], 10),
     "no label, above footnotes": ([*ROWS, ["", "", 17120], BLANK, *NOTES], 10),
 }
 
