@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from coordinator_free.errors import InputError
+from coordinator_free.errors import InputError, NetworkError
 from coordinator_free.settings import require_seconds
 from deploy.room import answer as answers
 from deploy.room.code import Code
@@ -56,8 +56,9 @@ _ask_option = click.option("--ask", metavar="TEXT", help="Ask each person to typ
 @click.option("--peers", type=int, metavar="N", help="Start when N sites with data have joined.")
 @click.option("--code", metavar="CODE", help="Your own code. [default: a random one]")
 @click.option("--listen", metavar="HOST:PORT", help="Bind here. [default: any free port]")
+@click.option("--page", metavar="HOST:PORT", help="Serve the live page here. [default: loopback]")
 @click.option("--tap", multiple=True, metavar="all|A:B", help="Record these links. Repeatable.")
-@click.option("--out", type=PATH, metavar="DIR", help="Keep the result and the network file.")
+@click.option("--out", type=PATH, metavar="DIR", help="Keep the result, report and network file.")
 @json_option
 @click.option(
     "--timeout",
@@ -75,6 +76,7 @@ def host(
     peers: int | None,
     code: str | None,
     listen: str | None,
+    page: str | None,
     tap: tuple[str, ...],
     out: Path | None,
     wants_json: bool,
@@ -96,7 +98,7 @@ def host(
             f"--peers cannot be {peers}\nGive {FEWEST_SITES} to {MAX_PEOPLE}. With fewer than "
             f"{FEWEST_SITES} sites, the result would tell each the other's input."
         )
-    keyboard, kept = Keyboard(), Kept(out, wants_json)
+    keyboard, kept = Keyboard(), Kept(out, wants_json, is_hosts=True)
     options = gather_options(task, flags)
     question = _question(options, ask, has_file=bool(file))
     own = _own_seat(question, options, check_name(name), *_own_data(keyboard, file, value))
@@ -108,13 +110,14 @@ def host(
     is_scripted = bool(peers) and not keyboard.is_terminal
     single = is_scripted or wants_json
     bound = _bound(listen) if listen else None
+    page_address = _bound(page) if page else None
     with ExitStack() as stack:
         room = Host(
             question, code=chosen, listen=bound, wanted=peers, single=single, taps=_taps(tap)
         )
         stack.enter_context(room)
         console = Console(room, kept, None if is_scripted else keyboard, _next_question, own)
-        console.welcome(None)
+        console.welcome(_open_page(stack, room, page_address))
         if own:
             stack.enter_context(own.attending(room, name))
         console.run(single=single, timeout=timeout)
@@ -194,6 +197,21 @@ def join(
 @job_options
 def _next(task: str, ask: str | None, **flags: Any) -> Question:
     return _question(gather_options(task, flags), ask, has_file=False)
+
+
+def _open_page(stack: ExitStack, room: Host, address: Address | None) -> str | None:
+    """Its link. A page that nobody asked for is no reason to fail: the terminal is enough."""
+    from deploy.room.page.server import serve  # with the audit, which `join` does not need
+
+    try:
+        return stack.enter_context(serve(room, address))
+    except NetworkError as error:
+        cause = str(error).partition("\n")[0]
+        text = f"there is no live page: {cause}\nGive --page a free port of this machine."
+        if address:
+            raise NetworkError(text) from None
+        Terminal().warn(text)
+        return None
 
 
 def _next_question(words: list[str]) -> Question:

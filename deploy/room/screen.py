@@ -12,7 +12,9 @@ from deploy.room.proposal import Terms
 from peer.commands.output import show_result
 from peer.files import prepare_folder, write_file
 from peer.job_file import write_job
+from peer.report.page import Record, keep_report
 from peer.results import RESULT_FILES, result_document, save_result
+from peer.terminal import optional_step
 from peer.text import listing, printable
 
 _LABEL_WIDTH = 15
@@ -76,6 +78,8 @@ class Kept(NamedTuple):
 
     out: Path | None
     wants_json: bool
+    #: The host's result counts all laptops' traffic.
+    is_hosts: bool = False
 
     def prepare(self, name: str | None) -> None:
         if self.out:
@@ -89,15 +93,26 @@ class Kept(NamedTuple):
         document = result_document(job, result, folder) | {"sites": list(names)}
         if outcome.question.ask:
             document["ask"] = outcome.question.ask
+        audit = None
         try:
             if folder:
                 _keep(folder, outcome, captures)
                 save_result(folder, result, document)
+                keep_report(folder, _record(outcome, self.is_hosts))
+            if captures:
+                with optional_step("the audit") as terminal:
+                    terminal.status("attacking what crossed the taps")
+                    from deploy.room.tapping import audit_of
+
+                    audit = audit_of(captures)
+                    document["audit"] = audit.as_json()
         finally:
             say()
             if outcome.question.ask and not self.wants_json:
                 click.secho(outcome.question.ask, bold=True)
             show_result(result, document, self.wants_json, f"{who}, of {len(names)} sites")
+        if audit and not self.wants_json:
+            click.echo(f"\n{audit}")
         if folder:
             say(f"Kept in {folder}.")
 
@@ -108,6 +123,11 @@ class Kept(NamedTuple):
             number += 1
             folder = self.out / str(number)
         return folder
+
+
+def _record(outcome: Outcome, is_hosts: bool) -> Record:
+    question, roster = outcome.question, outcome.roster
+    return Record(question.job, outcome.result, roster.graph, roster.cards, question.ask, is_hosts)
 
 
 def _keep(folder: Path, outcome: Outcome, captures: Path | None) -> None:

@@ -7,8 +7,10 @@ import select
 import signal
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,7 +20,9 @@ from coordinator_free.errors import InputError
 from coordinator_free.job import Job
 from deploy.bench.contenders import reserved_port
 from deploy.room import commands
+from deploy.room.code import Code
 from deploy.room.question import Question
+from peer.identity.address import Address
 from tests.support.commands import DEADLINE, SUBPERT, Processes, wait_until
 from tests.support.rooms import Scripted, open_room, reach, ready
 
@@ -159,3 +163,24 @@ def test_a_room_on_loopback_uses_no_multicast(monkeypatch):
         Scripted(host, "ann", 1.0)
         reach(host, ready(1))
         assert host.join_command.endswith(f"--at {host.address}")
+
+
+def test_a_host_with_no_terminal_is_started_from_its_page_and_keeps_audit_and_report(tmp_path):
+    with Processes(tmp_path) as running, ExitStack() as stack:
+        at, page = reserved_port(stack), reserved_port(stack)
+        room = ["--code", CODE, "--listen", at, "--page", page, "--tap", "all", "--out", "kept"]
+        arguments = ["host", "average", "--ask", "Your salary", *room, "--json"]
+        running.spawn("host", *arguments, stdin=subprocess.DEVNULL)
+        wait_until(lambda: f"http://{page}/#" in running.stderr("host"), "the page's link")
+        key = re.search(r"/#(\S+)", running.stderr("host"))[1]
+        host = SimpleNamespace(code=Code.parse(CODE), address=Address.parse(str(at)))
+        for name, salary in {"ann": 1000, "bob": 2000, "cy": 6000}.items():
+            Scripted(host, name, salary)
+        wait_until(lambda: running.stderr("host").count("is ready") == 3, "the three guests")
+        connection = stack.enter_context(closing(HTTPConnection(str(page), timeout=DEADLINE)))
+        connection.request("POST", "/start", "{}", {"Subpert-Key": key})
+        document = json.loads(running.finish("host").stdout)
+    assert document["result"]["value"] == pytest.approx(3000)
+    assert [peer["verdict"] for peer in document["audit"]["peers"].values()] == ["protected"] * 3
+    report = (tmp_path / "kept" / "report.html").read_text(encoding="utf-8")
+    assert "<h1>Your salary</h1>" in report and "<b>cy</b>" in report

@@ -1,0 +1,1 @@
+"""The live page: what a host shows on a projector."""

@@ -1,0 +1,194 @@
+// Follows the room's state, chooses the scene, and sends the host's button presses.
+
+import { $, CROWD, html, set, shrinkToFit } from "./dom.js";
+import { BESIDE_CHART, WIDE, drawGraph } from "./graph.js";
+import { longestNumber, playRounds, stopRounds, togglePause } from "./rounds.js";
+import * as sheets from "./sheets.js";
+import { plural } from "./text.js";
+
+const RETRY_MILLISECONDS = 2000;
+const NOTICE_MILLISECONDS = 8000;
+
+/** `draw` runs when a scene opens, and `update` also whenever the room changes. */
+const SCENES = {
+  lobby: { tab: "Room", update: updateLobby },
+  agreeing: { update: updateAgreeing },
+  rounds: { tab: "Rounds", draw: drawRounds },
+  result: { tab: "Result", draw: sheets.drawResult },
+  figure: { tab: "Figure", draw: sheets.drawFigure },
+  failed: { tab: "Room", draw: sheets.drawFailure },
+  wiretap: { tab: "Wiretap", draw: sheets.drawWiretap, title: "What an eavesdropper saw" },
+  guesses: { tab: "Attack", draw: sheets.drawGuesses, title: "The attacker's best guess" },
+  rehearsal: { tab: "Rehearsal", draw: rehearse, title: "A rehearsal of the attack" },
+};
+
+let room, scene, chosen, noticeTimer, isLost;
+const headers = { "Subpert-Key": takeKey() };
+
+/** The key leaves the address bar at once, because that may be on the projector. */
+function takeKey() {
+  if (location.hash) sessionStorage.setItem("key", location.hash.slice(1));
+  history.replaceState(null, "", location.pathname);
+  return sessionStorage.getItem("key") ?? "";
+}
+
+function scenesOf({ phase, result, trace, tap, failure }) {
+  if (result) {
+    const ofResult = [trace && "rounds", "result", result.figure && "figure"].filter(Boolean);
+    return [...ofResult, ...(tap ? ["wiretap", "guesses"] : []), "rehearsal"];
+  }
+  if (phase === "consent" || phase === "running") return ["agreeing"];
+  return [failure && phase !== "lobby" ? "failed" : "lobby", "rehearsal"];
+}
+
+function receive(next) {
+  const opening = (state) => `${state.number} ${scenesOf(state)[0]}`;
+  const movedOn = !room || opening(room) !== opening(next);
+  room = next;
+  if (isLost) notify("");
+  isLost = false;
+  if (movedOn || !scenesOf(room).includes(scene)) open(scenesOf(room)[0]);
+  else refresh();
+}
+
+function open(name) {
+  stopRounds();
+  scene = $("stage").dataset.scene = name;
+  for (const part of document.querySelectorAll("[data-scenes]")) {
+    part.toggleAttribute("hidden", !part.dataset.scenes.split(" ").includes(name));
+  }
+  $("graph").classList.toggle("lobby", name === "lobby");
+  refresh();
+  SCENES[name].draw?.(room);
+}
+
+function refresh() {
+  $("title").textContent = SCENES[scene].title ?? room.title;
+  shrinkToFit($("title"), 4);
+  $("status").replaceChildren();
+  SCENES[scene].update?.(room);
+  if (scene === "rounds") $("status").textContent = room.trace.caption;
+
+  const closed = room.phase === "closed";
+  const offered = scenesOf(room).filter((name) => SCENES[name].tab && !(closed && name === "rehearsal"));
+  $("scenes").replaceChildren(...offered.map(tab));
+  const mayPress = room.may_press && !closed;
+  document.body.classList.toggle("host", mayPress);
+  $("start").hidden = !(mayPress && scene === "lobby");
+  $("again").hidden = !(mayPress && scene === "failed");
+  $("start").disabled = room.obstacle !== null;
+  $("next").hidden = !(mayPress && ["result", "failed"].includes(room.phase) && scene !== "rounds");
+  $("remove").hidden = !(mayPress && scene === "lobby" && room.people.some(({ name }) => name === chosen));
+  $("remove").textContent = `Remove ${chosen}`;
+  if (closed && scene !== "rounds") $("status").textContent = "The room has closed.";
+}
+
+function tab(name) {
+  const button = html("button", { id: `show-${name}` }, SCENES[name].tab);
+  button.addEventListener("click", () => open(name));
+  return name === scene ? set(button, { "aria-current": "page" }) : button;
+}
+
+function choose(name) {
+  chosen = room.may_press && scene === "lobby" && name !== chosen ? name : undefined;
+  refresh();
+}
+
+function updateLobby({ command, code, people, wanted, obstacle }) {
+  const [before, after] = code ? command.split(code) : ["Ask the host for the code", ""];
+  $("command").replaceChildren(html("span", {}, before), html("b", {}, code ?? ""), html("span", {}, after));
+  shrinkToFit($("command"), 4);
+  $("empty").textContent = people.length ? "" : "Type that on your laptop to take part.";
+  drawGraph({ ...room, area: WIDE, chosen, onChoose: choose });
+  const ready = people.filter(({ status }) => status === "ready").length;
+  const count = wanted ? `${ready} of ${wanted} ready.` : `${plural(ready, "person is", "people are")} ready.`;
+  $("status").append(html("b", {}, count), " ", sentence(obstacle?.split("\n")[0] ?? ""));
+  if (room.is_weakened) $("status").append(html("span", { class: "bad" }, " Privacy is weakened."));
+}
+
+const sentence = (text) => text && `${text[0].toUpperCase()}${text.slice(1).replace(/\.$/, "")}.`;
+
+function updateAgreeing({ phase, people, check_words }) {
+  $("check-words").textContent = check_words;
+  shrinkToFit($("check"), 4);
+  drawGraph({ ...room, area: WIDE, onChoose: choose });
+  $("graph").classList.toggle("busy", phase === "running");
+  const count = (status) => people.filter((person) => person.status === status).length;
+  const [agreed, deciding] = [count("agreed"), count("deciding")];
+  $("status").append(
+    ...(phase === "running"
+      ? [html("b", {}, "Running."), " Each laptop talks to its neighbours."]
+      : [html("b", {}, `${agreed} of ${agreed + deciding} agreed.`), " No data moves until all have."]),
+  );
+}
+
+function drawRounds({ trace }) {
+  const people = trace.people.map((person) => ({ ...person, status: "done" }));
+  const digits = people.length > CROWD ? 0 : longestNumber(trace);
+  drawGraph({ ...room, people, edges: trace.edges, area: BESIDE_CHART, digits, onChoose: choose });
+  playRounds(trace, () => open("result"));
+}
+
+async function rehearse() {
+  $("rehearsal").replaceChildren();
+  const rehearsal = await request("rehearsal");
+  if (rehearsal) sheets.drawRehearsal(rehearsal);
+}
+
+function notify(text) {
+  clearTimeout(noticeTimer);
+  $("notice").textContent = text;
+  $("notice").hidden = !text;
+  noticeTimer = setTimeout(() => ($("notice").hidden = true), NOTICE_MILLISECONDS);
+}
+
+/** The answer, or nothing once a refusal has been shown. With a body, it is a button press. */
+async function request(path, body) {
+  try {
+    const options = body ? { method: "POST", body: JSON.stringify(body) } : {};
+    const answer = await (await fetch(path, { headers, ...options })).json();
+    notify(answer.refusal ?? "");
+    return answer.refusal ? undefined : answer;
+  } catch {
+    notify("The host does not answer.");
+  }
+}
+
+/** The host sends the whole state as a line of JSON at each change, and empty lines between. */
+async function follow() {
+  const response = await fetch("state", { headers });
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  let unread = "";
+  for (let piece; !(piece = await reader.read()).done; ) {
+    const lines = (unread + piece.value).split("\n");
+    unread = lines.pop();
+    for (const line of lines.filter(Boolean)) receive(JSON.parse(line));
+  }
+}
+
+$("start").addEventListener("click", () => request("start", {}));
+$("again").addEventListener("click", () => request("again", {}));
+$("remove").addEventListener("click", () => request("remove", { text: chosen }));
+$("next").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  if (await request("ask", { text: $("question").value })) $("question").value = "";
+});
+// A presenter's clicker sends these keys.
+addEventListener("keydown", ({ key, target }) => {
+  const step = { ArrowRight: 1, PageDown: 1, ArrowLeft: -1, PageUp: -1 }[key];
+  if (!room || target === $("question")) return;
+  if (key === " " && scene === "rounds") togglePause();
+  if (!step) return;
+  const name = scenesOf(room)[scenesOf(room).indexOf(scene) + step];
+  if (name && $(`show-${name}`)) open(name);
+});
+addEventListener("hashchange", () => location.reload());
+
+for (const part of document.querySelectorAll("[data-scenes]")) part.toggleAttribute("hidden", true);
+while (room?.phase !== "closed") {
+  await follow().catch(console.error);
+  if (room?.phase === "closed") break;
+  isLost = true;
+  notify("The host does not answer. Trying again.");
+  await new Promise((resolve) => setTimeout(resolve, RETRY_MILLISECONDS));
+}

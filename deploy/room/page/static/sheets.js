@@ -1,0 +1,132 @@
+// The scenes that are read rather than watched: the result, the tap, the guesses and the rehearsal.
+
+import { $, CROWD, colourOf, html, shrinkToFit, svg } from "./dom.js";
+import { fixed, plural, roughly, rounded, shortened } from "./text.js";
+
+const MOST_NAMES = 45;
+const crowded = (people) => (people.length > CROWD ? "crowd" : "");
+const soft = (...text) => html("p", { class: "soft" }, ...text);
+
+export function drawResult({ result }) {
+  const { names, mean } = result;
+  const warnings = result.warnings.map((text) => html("p", { class: "warning" }, text));
+  const promise = result.is_masked
+    ? "Only masked numbers left the laptops."
+    : "This job ran with weakened privacy.";
+  const main = html("div", { class: mean === null ? "tables" : "answer" });
+  if (mean === null) {
+    main.append(...result.sections.map(section));
+    const who = soft(`From the data of ${names.length} sites. ${promise}`);
+    $("result").replaceChildren(main, ...warnings, who);
+  } else {
+    main.append(Math.abs(mean) < 100 ? rounded(mean, 4) : fixed(mean, 2, 0));
+    const chips = names.map((name) => html("b", { "--colour": colourOf(name) }, shortened(name, 14)));
+    $("result").replaceChildren(
+      main,
+      html("p", { class: "caption" }, `is the average of ${names.length} people`),
+      html("p", { class: `names ${crowded(names)}` }, chips.length > MOST_NAMES ? [] : chips),
+      soft(promise),
+      ...warnings,
+    );
+  }
+  shrinkToFit(main, 2.4);
+}
+
+function section(part) {
+  if (typeof part === "string") return html("p", {}, part);
+  const row = (cells, i) => html("tr", {}, cells.map((cell) => html(i ? "td" : "th", {}, cell)));
+  return html("table", {}, part.map(row));
+}
+
+export function drawFigure({ result }) {
+  $("figure").replaceChildren(html("img", { src: result.figure, alt: "The result as a figure" }));
+}
+
+export function drawFailure({ failure }) {
+  $("failure").replaceChildren(html("h2", { class: "bad" }, "The job stopped"), html("p", {}, failure));
+}
+
+export function drawWiretap({ tap }) {
+  const row = (place, label, value, kind) =>
+    html("tr", { "--place": place }, html("td", {}, label), html("td", { class: kind }, value));
+  const from = (name) => html("b", { class: "who", "--colour": colourOf(name) }, shortened(name, 8));
+  const sealed = tap.sealed.map(({ sender, bytes }, i) => row(i, [from(sender), " sent"], bytes, "good"));
+  const readable = tap.readable.map(({ sender, round, value }, i) =>
+    row(sealed.length + i, [from(sender), `, round ${round}`], rounded(value, 7), "gold"),
+  );
+  const half = (kind, heading, text, rows) =>
+    html("div", { class: "panel" }, html("h2", { class: kind }, heading), soft(text), html("table", {}, rows));
+  const [first, second] = tap.link.map((name) => html("b", {}, shortened(name, 20)));
+  const counts = `${plural(tap.sealed_count, "message was", "messages were")} encrypted, and ` +
+    `${plural(tap.readable_count, "was", "were")} not.`;
+  $("wiretap").replaceChildren(
+    html("p", {}, "On the link between ", first, " and ", second, `, ${counts}`),
+    html(
+      "div",
+      { class: "halves" },
+      half("good", "The opening is encrypted", "Neighbours swap random masks.", sealed),
+      readable.length
+        ? half("gold", "The updates are readable", "But every number has masks in it.", readable)
+        : half("gold", "No update to show", tap.withheld ?? "Every update was encrypted too.", []),
+    ),
+  );
+}
+
+export function drawGuesses({ tap }) {
+  const across = Math.ceil(Math.sqrt(1.2 * tap.guesses.length));
+  const cards = tap.guesses.map(({ name, verdict, guess }, place) =>
+    html(
+      "div",
+      { class: "guess", "--colour": colourOf(name), "--place": place },
+      html("b", { class: "who" }, name),
+      html("b", { class: "value" }, guess === null ? verdict : rounded(guess, 3)),
+      guess === null || crowded(tap.guesses) ? [] : html("small", {}, verdict),
+    ),
+  );
+  $("guesses").replaceChildren(
+    html("h2", { class: tap.withheld ? "bad" : "" }, tap.finding),
+    soft(tap.withheld ?? tap.method),
+    html("div", { class: `cards ${crowded(cards)}`, "--across": across }, cards),
+  );
+  for (const value of $("guesses").querySelectorAll(".value")) shrinkToFit(value, 2.4);
+}
+
+export function drawRehearsal({ truths, without_noise, with_noise }) {
+  const half = (kind, heading, text, guesses) =>
+    html("div", { class: "panel" }, html("h2", { class: kind }, heading), soft(text), bars(truths, guesses));
+  const miss = (run) => roughly(Math.round(run.miss));
+  $("rehearsal").replaceChildren(
+    html(
+      "p",
+      { class: "key" },
+      `${truths.length} made-up salaries, with every link tapped.`,
+      html("i", {}), "the truth", html("i", { class: "dot" }), "the attacker's guess",
+    ),
+    html(
+      "div",
+      { class: "halves" },
+      half("bad", "Noise off", `It reads every salary: off by ${miss(without_noise)}.`, without_noise.guesses),
+      half("good", "Noise on", `It gets only the average: off by ${miss(with_noise)}.`, with_noise.guesses),
+    ),
+  );
+}
+
+function bars(truths, guesses) {
+  const [width, floor, few] = [810, truths.length > 6 ? 520 : 425, truths.length <= 6];
+  const slot = width / truths.length;
+  const up = (value) => floor - ((floor - 35) * value) / Math.max(...truths);
+  const drawn = truths.flatMap((truth, i) => {
+    const x = slot * (i + 0.5);
+    const bar = { x: x - 0.38 * slot, y: up(truth), width: 0.76 * slot, height: floor - up(truth) };
+    const numbers = [
+      svg("text", { x, y: floor + 32 }, rounded(truth, 3)),
+      svg("text", { class: "guessed", x, y: floor + 78 }, roughly(guesses[i])),
+    ];
+    return [
+      svg("rect", { class: "truth", rx: Math.min(10, slot / 6), ...bar }),
+      svg("circle", { cx: x, cy: up(guesses[i]), r: Math.min(20, 0.45 * slot) }),
+      ...(few ? numbers : []),
+    ];
+  });
+  return svg("svg", { viewBox: `0 0 ${width} ${floor + (few ? 100 : 5)}`, role: "img" }, drawn);
+}

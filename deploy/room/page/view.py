@@ -1,0 +1,95 @@
+"""A room's state as the plain values that the page draws."""
+
+import threading
+from typing import Any
+
+from coordinator_free.analyses.result import Result
+from coordinator_free.errors import SubpertError
+from coordinator_free.settings import DEFAULT_LEAK_BITS
+from deploy.room.host import Host
+from deploy.room.page.eavesdropper import eavesdropper_view
+from deploy.room.state import RoomState, Trace
+from deploy.room.tapping import audit_of
+from peer.report.pictures import svg_uri
+from peer.text import printable
+
+
+class Views:
+    """Works out what follows from a job once, however many pages are open."""
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._lock = threading.Lock()
+        self._result: Result | None = None
+        self._of_job: dict[str, Any] = {}
+
+    def of(self, state: RoomState) -> dict[str, Any]:
+        view = {
+            "number": state.number,
+            "phase": state.phase,
+            "title": state.question.title,
+            "code": state.code,
+            "command": self._host.join_command,
+            "people": [person._asdict() for person in state.people],
+            "edges": state.edges,
+            "tapped": state.tapped,
+            "wanted": state.wanted,
+            "obstacle": state.obstacle,
+            "is_weakened": bool(state.question.weaknesses()),
+            "check_words": state.check_words,
+            "failure": state.failure and printable(state.failure),
+        }
+        if state.result is None:
+            return view
+        with self._lock:
+            if state.result is not self._result:
+                self._result, self._of_job = state.result, self._job_view(state, state.result)
+            return view | self._of_job
+
+    def _job_view(self, state: RoomState, result: Result) -> dict[str, Any]:
+        assert state.roster is not None
+        names = state.roster.graph.names
+        means = list((result.result or {}).values())
+        # One number from each person, and their mean is all that there is to show.
+        is_typed = list((result.count or {}).values()) == [len(names)] and result.std is None
+        # With weaker noise, or with --method direct, x is as good as the data themselves.
+        is_masked = (
+            result.leak_bits <= 1.01 * DEFAULT_LEAK_BITS and state.question.job.method != "direct"
+        )
+        if is_typed and abs(means[0]) <= max((result.error_bound or {}).values(), default=0):
+            means = [0.0]  # and not the digits of the rounding error
+        view: dict[str, Any] = {
+            "result": {
+                "names": names,
+                "mean": means[0] if is_typed else None,
+                "sections": result.sections(),
+                "figure": next(map(svg_uri, result.figures().values()), None),
+                "warnings": [printable(warning) for warning in result.warnings],
+                "is_masked": is_masked,
+            }
+        }
+        if state.trace and is_masked:
+            view["trace"] = _trace_view(state, state.trace, is_typed)
+        if captures := self._host.captures:
+            try:
+                view["tap"] = eavesdropper_view(audit_of(captures), is_typed, is_masked)
+            except SubpertError as error:
+                view["result"]["warnings"].append(f"The audit failed: {printable(str(error))}")
+        return view
+
+
+def _trace_view(state: RoomState, trace: Trace, is_typed: bool) -> dict[str, Any] | None:
+    """None if too little of it came, or nothing that can be drawn."""
+    people = [person for person in state.people if trace.x.get(person.name)]
+    rounds = min((len(trace.x[person.name]) for person in people), default=0)
+    # A list and not a mapping: JavaScript would reorder names that look like numbers.
+    series = [[person.name, trace.x[person.name][:rounds]] for person in people]
+    if rounds < 2 or not all(abs(x) < 1e300 for own in trace.x.values() for x in own):
+        return None
+    subject = "Masked numbers as sent" if is_typed else f"The first of the masked {trace.label}"
+    return {
+        "people": [person._asdict() for person in people],
+        "edges": state.edges,
+        "series": series,
+        "caption": f"{subject}, in slow motion.",
+    }
