@@ -7,18 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator_free.analyses.blocks import blocks, typical_values
-from coordinator_free.analyses.guards import MOST_TERMS
-from coordinator_free.analyses.single_rows import Exceptions
+from coordinator_free.analyses.blocks import blocks
 from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import InputError, JobError
 from coordinator_free.job import Job
-from coordinator_free.optimization.least_squares import triangular_factor
 from coordinator_free.rows import Rows, name_key
 
 INTERCEPT = "intercept"
-#: Enough to find a value near each column's middle.
-_SAMPLED_ROWS = 100
 _REMEDY = "Correct it, mark it with --missing COLUMN=MARK, or leave the row out with --where."
 _NOT_WHOLE = (
     "is not a whole number\nFor a rate, give the count and its --exposure. For other amounts, "
@@ -44,43 +39,6 @@ class Block(NamedTuple):
     left_out: int
 
 
-class Scan(NamedTuple):
-    """All that one pass keeps of a site's complete rows. It is private."""
-
-    rows: int
-    left_out: int
-    #: F with FᵀF = AᵀA, where A = [1, features − shift, target − shift], times √weights.
-    factor: Matrix
-    shift: Vector
-    #: The sum of each feature and of the target, and the sum of their absolute values.
-    sums: Vector
-    sizes: Vector
-    #: The sums of the weights and their squares, and the weighted sums of target and exposure.
-    weight: float
-    weight_squares: float
-    outcome: float
-    exposure: float
-    #: False if the site has an intercept of its own and one outcome only, which that fits exactly.
-    informative: bool
-    exceptions: Exceptions
-
-    @property
-    def means(self) -> Vector:
-        """Weighted. A constant column's is exact."""
-        return self.shift + self.factor[:, 0] @ self.factor[:, 1:] / (self.weight or 1.0)
-
-    def within(self) -> Matrix:
-        """The factor of [1, features, target] about this site's own means."""
-        ones = self.factor[:, 0]
-        moves = np.append(0.0, ones @ self.factor[:, 1:] / (self.weight or 1.0))
-        return np.asarray(self.factor - np.outer(ones, moves))
-
-    def centred(self, centre: Vector) -> Matrix:
-        """The factor of [1, features − centre, target − centre]."""
-        moved: Matrix = self.factor + np.outer(self.factor[:, 0], [0.0, *(self.shift - centre)])
-        return moved
-
-
 class Design:
     """Features are the numeric columns, and an indicator for each level but the baseline."""
 
@@ -90,7 +48,6 @@ class Design:
         self._roles = {role: place for place, role in enumerate(roles, len(columns))}
         self._data = data
         self._threshold = job.threshold
-        self._min_level_count = job.min_level_count
         self._whole = outcome is Outcome.COUNTS and not job.robust
         self.outcome = outcome
         self.weighted = job.weights is not None
@@ -183,48 +140,3 @@ class Design:
                 yield place, roles[role] <= 0, f"is not above 0, as an exposure must be\n{_REMEDY}"
             else:
                 yield place, roles[role] < 0, f"is negative\n{_REMEDY}"
-
-    def scan(self) -> Scan:
-        width = len(self._sources)
-        rows = left_out = 0
-        shift, sums, sizes = np.zeros((3, width))
-        pending = [np.zeros((0, width + 1))]
-        totals, exceptions = np.zeros(4), self._no_exceptions()
-        for values, roles, dropped in self.blocks():
-            if len(values) and not rows:
-                shift = typical_values(values[:: 1 + len(values) // _SAMPLED_ROWS])
-            rows += len(values)
-            left_out += dropped
-            exceptions.add(values[:, : exceptions.width])
-            sums += values.sum(axis=0)
-            sizes += np.abs(values).sum(axis=0)
-            weights = roles.get("weights", np.ones(len(values)))
-            exposure = (weights * roles.get("exposure", 1.0)).sum()
-            totals += weights.sum(), weights @ weights, weights @ values[:, -1], exposure
-            shifted = np.column_stack((np.ones(len(values)), values - shift))
-            pending.append(shifted * np.sqrt(weights)[:, None] if self.weighted else shifted)
-            if sum(map(len, pending)) > 3 * width:
-                pending = [triangular_factor(np.vstack(pending))]
-        informative = rows > 0
-        if self.by_site and self.outcome is not Outcome.NUMBERS:
-            informative = sums[-1] > 0 and (self.outcome is not Outcome.CLASSES or sums[-1] < rows)
-        weight, squares, outcome, exposure = totals.tolist()
-        return Scan(
-            rows,
-            left_out,
-            np.vstack(pending),
-            shift,
-            sums,
-            sizes,
-            weight,
-            squares,
-            outcome,
-            exposure,
-            bool(informative),
-            exceptions if informative else self._no_exceptions(),  # such rows are in no sum
-        )
-
-    def _no_exceptions(self) -> Exceptions:
-        """No product with an event's column is ever summed."""
-        width = len(self._sources) - (self.outcome is Outcome.EVENTS)
-        return Exceptions(width, self._min_level_count, pairs=width <= MOST_TERMS + 1)

@@ -1,13 +1,14 @@
 """How every regression starts: count, guard, then find each column's centre and size."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coordinator_free.analyses import guards
-from coordinator_free.analyses.design import Design, Outcome, Scan
+from coordinator_free.analyses.design import Design, Outcome
+from coordinator_free.analyses.model_guards import guard_counts, guard_sites, guard_weights
+from coordinator_free.analyses.scan import Scan, scan_rows
 from coordinator_free.analyses.single_rows import guard_single_rows
 from coordinator_free.analyses.squares import bound_above, pooled_squares
 from coordinator_free.analyses.standing_out import (
@@ -17,7 +18,6 @@ from coordinator_free.analyses.standing_out import (
     compare_spreads,
 )
 from coordinator_free.arrays import Matrix, Vector
-from coordinator_free.errors import JobError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 
@@ -94,7 +94,7 @@ def first_pass(
 ) -> FirstPass:
     if job.method == "summaries":
         guards.require_few_terms(job, len(design.terms) - design.intercept)
-    scan = design.scan()
+    scan = scan_rows(design, job.min_level_count)
     if scan.left_out:
         tell(
             f"{scan.left_out:,} of this site's {scan.rows + scan.left_out:,} rows have a missing "
@@ -105,11 +105,11 @@ def first_pass(
     rows = int(counted[0])
     sums = np.zeros(len(indicators))
     sums[indicators] = counted[1:]
-    _guard(job, design, rows, sums)
+    guard_counts(job, design, rows, sums)
     names = [*design.features, design.target]
     guard_single_rows(network, job, names, scan.exceptions, by_site=design.by_site)
-    sites = _guard_sites(network, job, design, scan) if design.by_site else None
-    mean_weight = _mean_weight(network, job, design, scan, rows) if design.weighted else 1.0
+    sites = guard_sites(network, job, design, scan) if design.by_site else None
+    mean_weight = guard_weights(network, job, design, scan, rows) if design.weighted else 1.0
 
     # An indicator's count is its sum, and bounds its squares, unless its rows are weighted.
     summed = ~indicators | design.weighted
@@ -149,70 +149,3 @@ def first_pass(
         mean_weight=mean_weight,
         sites=sites,
     )
-
-
-def _guard_sites(network: Network, job: Job, design: Design, scan: Scan) -> int:
-    """The number of sites with rows. One row of each site goes to fix that site's own level."""
-    terms = len(design.terms)
-    needed = math.ceil(max(1.0, job.min_rows_per_term) * terms)
-    own = (scan.rows - 1) * scan.informative
-    if network.count_up_to([own], needed, "rows compared within sites")[0] < needed:
-        raise JobError(
-            f"fewer than {needed:,} rows can be compared with others of their own site, which is "
-            f"too few for {terms:,} terms\nA site with one row or one outcome has none. Add rows, "
-            "or use fewer --features."
-        )
-    return int(network.count([scan.rows > 0], "sites with rows")[0])
-
-
-def _mean_weight(network: Network, job: Job, design: Design, scan: Scan, rows: int) -> float:
-    """Weights that put nearly all on a few rows would make the result those rows' own."""
-    (weight,) = network.total([scan.weight], "weights", auxiliary=True).value.tolist()
-    own = [scan.weight_squares / weight / weight]
-    (share,) = network.total(own, "weights", auxiliary=True).value.tolist()
-    if share * job.min_rows_per_term * len(design.terms) > 1 + 1e-9:
-        raise JobError(
-            f"a few rows have nearly all of the weight: the {rows:,} rows count as only "
-            f"{1 / share:.3g}, so the result could give those few away\n"
-            "Trim the largest weights. If all sites accept the risk, lower --min-rows-per-term."
-        )
-    return float(weight / rows)
-
-
-def _guard(job: Job, design: Design, rows: int, sums: Vector) -> None:
-    terms = len(design.terms)
-    if rows == 0:
-        raise JobError(
-            "no site has a row that is complete in the used columns\n"
-            "Leave out the columns that are mostly missing, with --features."
-        )
-    if not (job.alpha and job.method == "direct"):
-        guards.require_rows(job, rows, terms, f"complete rows for {terms:,} terms")
-    if not job.alpha and rows < terms:
-        raise JobError(
-            f"{rows:,} complete rows cannot determine {terms:,} terms\n"
-            "Use fewer --features, or lasso."
-        )
-
-    counts = {name: rows - sums[others].sum() for name, others in design.baselines.items()}
-    counts |= {design.features[at]: sums[at] for at in np.flatnonzero(design.indicators[:-1])}
-    guards.require_level_counts(job, list(counts), np.array(list(counts.values())))
-    if not job.alpha and (empty := [name for name, count in counts.items() if not count]):
-        raise JobError(
-            f"no complete row at any site has {guards.listed(empty)}\nTake it out of --levels."
-        )
-    if design.outcome is Outcome.EVENTS:
-        if not sums[-1]:
-            raise JobError(
-                "no site has an event in a complete row\nCheck --event, --positive or --threshold."
-            )
-        guards.require_level_counts(job, ["an event"], sums[-1:])
-    elif design.binary:
-        classes = np.array([rows - sums[-1], sums[-1]])
-        if not classes.all():
-            raise JobError(
-                f"the target {design.target!r} counts as {int(classes[1] > 0)} in every complete "
-                "row\nCheck --positive or --threshold."
-            )
-        names = [f"{design.target} counted as {outcome}" for outcome in (0, 1)]
-        guards.require_level_counts(job, names, classes)

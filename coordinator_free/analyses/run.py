@@ -65,11 +65,3 @@ class _WithinScale:
 
     def place(self, row: int) -> str:
         return self._rows.place(row)
-
-
-def require_arrays_taken(job: Job) -> None:
-    if job.features or not job.spec.arrays:
-        raise InputError(
-            f"an array has no named columns, which {job.task}"
-            f"{' with --features' if job.features else ''} needs\nGive a table instead."
-        )

@@ -12,7 +12,7 @@ from deploy.bench.work import SEED, Prepared, Work
 ROWS = 5_000_000
 FEATURES = 10
 #: The large file is this many different rows, written over and over.
-_DIFFERENT = 50_000
+_DIFFERENT = 10_000
 
 
 def write(folder: Path, rows: int) -> list[Prepared]:

@@ -93,3 +93,13 @@ def test_events_coded_otherwise_need_an_option():
 def test_data_that_cannot_answer_are_refused_with_the_cause(change, error, message):
     with pytest.raises(error, match=message):
         analyse(in_groups(LUNG.assign(**change)), "cox", **JOB)
+
+
+@pytest.mark.parametrize("features", ["age", "age,sex"])
+def test_a_column_that_singles_out_a_row_is_refused_before_any_step(features):
+    run = Run(
+        in_groups(LUNG.assign(age=1 * (LUNG.index == 5))), "cox", **JOB | {"features": features}
+    )
+    with pytest.raises(JobError, match="'age' is the same in all but one or two rows"):
+        run.result()
+    assert not {"sums of squares", "Newton step"} & set(run.labels)

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from coordinator_free.analyses.design import Design
+from coordinator_free.analyses.scan import scan_rows
 from coordinator_free.errors import InputError, JobError
 from tests.support.analyses import Run, analyse, deal, needs_data, nist, table, values, wine
 
@@ -238,7 +239,7 @@ def test_a_site_reads_its_chunks_once_and_keeps_only_a_small_factor():
         def chunks(self):
             return chunks
 
-    scan = Design(run.job, Streamed()).scan()
+    scan = scan_rows(Design(run.job, Streamed()), run.job.min_level_count)
     assert len(scan.factor) == 6
     whole, factor = sm.add_constant(frame).to_numpy(), scan.centred(np.zeros(5))
     np.testing.assert_allclose(factor.T @ factor, whole.T @ whole, rtol=1e-10)

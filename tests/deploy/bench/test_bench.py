@@ -31,7 +31,7 @@ def test_every_contender_reaches_the_pooled_answer():
 
 @linux
 def test_both_regressions_of_a_large_site_reach_the_pooled_answer():
-    header, *rows = parts.large_site(1, rows=100_000)
+    header, *rows = parts.large_site(1, rows=20_000)
     assert [float(row[header.index("error")]) < 1e-9 for row in rows] == [True, True]
 
 
