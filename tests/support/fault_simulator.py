@@ -98,8 +98,7 @@ class Peer:
         self.world.cut((self.index, neighbour), 0.05)
 
     def hang_up(self, neighbour):
-        self.hung_up.add(neighbour)
-        self.world.connections[self.index, neighbour].route = None
+        self.hung_up.add(neighbour)  # what it has sent still arrives, as over TCP
 
     def trouble_with(self, neighbour):
         return None
@@ -269,7 +268,7 @@ class World:
             return
         if from_dialler:
             peer.board.from_accepted(route, frame, self.now)
-        else:
+        elif listener not in peer.hung_up:
             peer.board.from_dialled(listener, frame, self.now)
         peer.advance()
 
