@@ -48,7 +48,7 @@ class _LazyGroup(click.Group):
         from peer.commands.parsing import completed_arguments
 
         name, command, rest = super().resolve_command(ctx, args)
-        return name, command, completed_arguments(command, rest) if command else rest
+        return name, command, completed_arguments(ctx, command, rest) if command else rest
 
 
 @click.group(

@@ -12,9 +12,12 @@ from peer.job_file import Options
 from peer.text import paragraph
 
 
-def completed_arguments(command: click.Command, args: list[str]) -> list[str]:
+def completed_arguments(
+    parent: click.Context, command: click.Command, args: list[str]
+) -> list[str]:
     """The arguments, with the job file's task in front if TASK was left out."""
-    context = click.Context(command, resilient_parsing=True)  # click reports other faults later
+    # click reports other faults later. It keeps the help option's names from this first look.
+    context = click.Context(command, parent, resilient_parsing=True)
     given, _, occurrences = command.make_parser(context).parse_args(list(args))
     task_is_left_out = isinstance(given.get("job"), str) and given.get("task") not in TASKS
     for parameter, count in Counter(occurrences).items():
