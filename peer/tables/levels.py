@@ -35,12 +35,18 @@ class LevelReader:
         self._is_binary = alone or found == [0, 1]
         self._values = meanings if self._is_binary else list(map(plain_number, levels))
         self._positive = column.positive and self._find(column.positive, None)
+        self._finds_gaps_in_numbers = not levels
         self._seen: set[str] = set()
         self._spellings: dict[int, str] = {}
         #: The cells that have counted as 0, and those that have counted as 1.
         self._outcomes: tuple[dict[str, None], dict[str, None]] = ({}, {})
 
     def read(self, cells: Cells) -> Vector:
+        if self._finds_gaps_in_numbers:  # which is far quicker than matching each distinct cell
+            try:
+                return 0 * self._numbers.read(cells)
+            except CellError:
+                self._finds_gaps_in_numbers = False
         distinct = set(cells.tolist())
         self._seen |= distinct.intersection(self._levels)
         self._numbers.settle(distinct)

@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 
 from coordinator_free.errors import InputError, JobError
 from coordinator_free.job import Job
+from peer.tables.options import ReadOptions
 from tests.support.analyses import deal
 from tests.support.studies import LEVELS, Study, patients, study
 
@@ -98,6 +99,18 @@ def test_where_serves_tasks_with_no_model(task):
     result = study(deal(frame), task, where='note is not missing and ward != "c" and not smoker')
     kept = frame[frame.note.notna() & (frame.ward != "c") & (frame.smoker == 0)]
     assert result.result == pytest.approx(kept.mean(numeric_only=True).to_dict())
+
+
+def test_is_missing_finds_gaps_and_marks_in_numbers_and_refuses_a_doubtful_cell(tmp_path):
+    def mean(cells):
+        path = tmp_path / "a.csv"
+        path.write_text("x,y\n" + "".join(f"{cell},{n}\n" for n, cell in enumerate(cells)))
+        options = {"features": ["y"], "where": "x is missing", "min_level_count": 0}
+        return study([path, path], "average", reading=ReadOptions(missing=("-9",)), **options)
+
+    assert mean(["-1.5", "", "0", "-9.0", "NA", "7"]).result == {"y": pytest.approx(8 / 3)}
+    with pytest.raises(InputError, match=r"line 3.*'unknown' would not count as missing"):
+        mean(["1.5", "unknown", "", "2"])
 
 
 def test_a_site_that_spells_a_value_otherwise_is_told():
