@@ -117,7 +117,7 @@ class Console:
         names = state.roster.graph.names if state.roster else ()
         say("\nEach person is asked to agree", bold=True)
         row("Who is in", f"{len(names)} people: {', '.join(names)}")
-        row("Made public", *state.question.public())
+        row("Privacy", *state.question.public())
         show_check_words(words)
         self._next_reminder = time.monotonic() + _REMINDER_SECONDS
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 from coordinator_free.errors import InputError, JobError
 from coordinator_free.job import Job
 from deploy.room.messages import Asked
-from peer.advice import job_warnings, what_became_public
+from peer.advice import weakenings, what_became_public
 from peer.job_file import READ_OPTION_NAMES, Options, as_typed
 from peer.tables.options import ReadOptions
 
@@ -86,7 +86,7 @@ class Question:
         return what_became_public(self.job)
 
     def weaknesses(self) -> list[str]:
-        return job_warnings(self.job) + ([] if self.job.is_strict else [_NOT_STRICT])
+        return weakenings(self.job) + ([] if self.job.is_strict else [_NOT_STRICT])
 
     def read_options(self, name: str, flags: Mapping[str, Any]) -> ReadOptions:
         return Options(dict(self.reading), dict(self.sites), dict(flags)).reading(name)

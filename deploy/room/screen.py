@@ -54,7 +54,7 @@ def show_terms(terms: Terms) -> None:
     everyone = ", ".join(f"{name} (you)" if name == terms.name else name for name in names)
     row("Who is in", f"{len(names)} people: {everyone}")
     row("Your links", f"{listing(neighbours, len(neighbours))}. Together they could expose you.")
-    row("Made public", *question.public())
+    row("Privacy", *question.public())
     if terms.traced:
         row("", "The host's page shows each laptop's masked x, as an eavesdropper would see it.")
     if own := sum(terms.name in pair for pair in terms.tapped):

@@ -105,7 +105,7 @@ def test_a_person_types_a_hidden_value_has_it_read_back_agrees_and_answers_again
         reach(host, ready(3))
         host.start()
         terms = reply("Take part? [y/n]")
-        assert "ann (you), bob, cy" in terms and "Made public" in terms
+        assert "ann (you), bob, cy" in terms and "Will be public" in terms
         assert reach(host, lambda state: state.check_words).check_words in terms
         assert not any(other.has_summed for other in others)
         os.write(screen, b"y\n")
@@ -126,6 +126,9 @@ def test_a_person_types_a_hidden_value_has_it_read_back_agrees_and_answers_again
     "weak",
     [
         {"noise_variance": 0},
+        {"noise_variance": 1e-9},
+        {"leak_bits": 1},
+        {"min_rows_per_term": 0},
         {"strict": False},
     ],
     ids=str,
