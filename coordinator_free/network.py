@@ -79,6 +79,7 @@ class Network:
         self.opened: list[Opening] = []
         #: What its guards have found, which is the same at every peer.
         self.warnings: list[str] = []
+        self.exposes_rows = False
         self._longest_by_pdmm = 0 if exact else LONGEST_BY_PDMM
         self._ways: dict[str, None] = {}
 

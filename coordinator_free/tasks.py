@@ -50,7 +50,7 @@ _BUILT_IN = (
         name="average",
         title="An average",
         module="coordinator_free.analyses.average",
-        opens="the number of rows and each column's count and sum, or the sum of the arrays",
+        opens="the number of rows and each column's count and sum (for arrays, only their sum)",
         arrays=True,
     ),
     Task(

@@ -14,7 +14,9 @@ _ON_THE_WAY = {
 }
 
 
-def made_public(job: Job, opened: Collection[Purpose] | None = None) -> tuple[str, ...]:
+def made_public(
+    job: Job, opened: Collection[Purpose] | None = None, single_rows: bool = False
+) -> tuple[str, ...]:
     """From the purposes of the sums that were opened, or else before the job has run."""
     settings = job.settings
     who = "every site" + ("" if settings.encrypt_all else " and anyone who listens on the network")
@@ -27,6 +29,8 @@ def made_public(job: Job, opened: Collection[Purpose] | None = None) -> tuple[st
             sentences.append(f"May also be public: {_ON_THE_WAY[Purpose.SCALE]}.")
     elif also := [words for purpose, words in _ON_THE_WAY.items() if purpose in opened]:
         sentences.append(f"Also public: {'; '.join(also)}.")
+    if single_rows:
+        sentences.append("These totals give away values of single rows, as the warning explains.")
     if settings.noise_variance == 0:
         sentences.append("With the noise off, each site's own share of those totals is public too.")
     elif job.method == "direct":

@@ -43,7 +43,9 @@ def run_analysis(
         result,
         optimizer=network.optimizer,
         warnings=(*dict.fromkeys(network.warnings), *result.warnings),
-        made_public=made_public(job, {opening.purpose for opening in network.opened}),
+        made_public=made_public(
+            job, {opening.purpose for opening in network.opened}, network.exposes_rows
+        ),
     )
 
 

@@ -97,11 +97,12 @@ def guard_single_rows(
     network: Network, job: Job, names: Sequence[str], own: Exceptions, *, by_site: bool = False
 ) -> None:
     """Warn, or refuse if the job is strict. `by_site`: each site centres its own columns."""
-    network.warnings += (
-        f"{finding}, so the pooled sums give away those rows' other values. Leave out such a "
-        "column, or give --strict to have such a job refused."
-        for finding in find_single_rows(network, job, names, own, by_site=by_site)
-    )
+    for finding in find_single_rows(network, job, names, own, by_site=by_site):
+        network.exposes_rows = True
+        network.warnings.append(
+            f"{finding}, so the pooled sums give away those rows' other values. Leave out such a "
+            "column, or give --strict to have such a job refused."
+        )
 
 
 def find_single_rows(
@@ -181,6 +182,7 @@ def guard_gaps(
     had, lacked = (listed(chosen(names, few.any(axis=axis))) for axis in (1, 0))
     finding = f"Of all sites, just {_fewer_than(job.min_level_count)} have {had} but lack {lacked}"
     if not job.is_strict and not job.by:  # Table 1 does not need the correlations
+        network.exposes_rows = True
         network.warnings.append(
             f"{finding}, so the sums behind the correlations give away values of those rows. Give "
             "--strict to withhold those correlations."

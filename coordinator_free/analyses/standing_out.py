@@ -48,10 +48,13 @@ def compare_columns(
     spread = np.maximum(others.std, 1e-5 * pooled.std + 1e-12 * np.abs(pooled.mean))
     distance = np.abs(own.mean - others.mean) / spread
     far = distance > _FAR + _SURE / np.sqrt(own.rows)
+    # A rare event that only this site has seen is no sign of other units.
+    far &= distance * spread * np.sqrt(own.rows) > 3 * own.std
+    varies = others.std >= spread
     sure = distance * np.sqrt(own.rows) > _SURE
     enough = own.rows >= _FEWEST_ROWS
     constant = enough & sure & (own.std <= 1e-12 * (spread + np.abs(own.mean)))
-    larger = enough & (own.std > 2 * _OTHER_UNITS * spread)
+    larger = enough & varies & (own.std > 2 * _OTHER_UNITS * spread)
     # One odd site among the others would widen their spread, but not their mean to match.
     smaller = (
         sure & (np.abs(others.mean / own.mean) > _OTHER_UNITS) & (own.std < spread / _OTHER_UNITS)
@@ -64,8 +67,8 @@ def compare_columns(
             here = f"is always {round(own.mean[at], 10) + 0.0:.4g}"
         tell(
             f"{names[at]!r} stands far out: it {here} at this site, and has mean "
-            f"{others.mean[at]:.4g} and standard deviation {others.std[at]:.3g} at the others. "
-            f"{_REMEDY}, or the result is wrong."
+            f"{others.mean[at]:.4g} and standard deviation {others.std[at] * varies[at]:.3g} at "
+            f"the others. {_REMEDY}, or the result is wrong."
         )
     _tell_rest(int(found.sum()), tell)
 

@@ -63,8 +63,11 @@ LEAKS = {
 def test_a_column_that_picks_out_a_row_is_warned_of_and_recovered(leak, task, options, optimizer):
     frame, finding = LEAKS[leak]
     run = Tapped(deal(frame), task, optimizer=optimizer, **options)
-    (warning,) = run.result().warnings
+    result = run.result()
+    (warning,) = result.warnings
     assert finding in warning and "--strict" in warning
+    assert "give away values of single rows" in result.made_public[-1]
+    assert run.notes == [[]] * 4
     audit = run.adversary.audit()
     assert {found.verdict for found in audit.peers.values()} == {"row-exposed"}
     (row,) = audit.as_json()["recovered_rows"]
@@ -112,7 +115,7 @@ def test_under_strict_the_pairs_are_withheld_and_the_rest_is_right():
     frame = with_gap()
     run = Tapped(deal(frame), "describe", strict=True)
     result = run.result()
-    assert "withheld" in result.warnings[0]
+    assert "withheld" in result.warnings[0] and "single rows" not in "".join(result.made_public)
     assert np.isnan(result.correlation["weight"]["age"])
     assert result.correlation["age"]["cost"] == pytest.approx(frame.age.corr(frame.cost))
     assert result.std == pytest.approx(frame.std().to_dict())
