@@ -87,8 +87,8 @@ class Attempt:
     def _failure(self) -> SubpertError:
         if self.lost or not self.failed:
             return NetworkError(
-                f"lost {', '.join(self.lost)} in mid-job\nWhen they have joined again, put the "
-                "question again."
+                f"lost {', '.join(self.lost)} in mid-job\nOnce they have joined again, the host "
+                "can repeat the question."
             )
         first = next(iter(self.failed.values()))
         return shared_error(first.status, first.reason)

@@ -12,7 +12,6 @@ from contextlib import suppress
 from coordinator_free.errors import InputError, NetworkError, SubpertError
 from deploy.room import discovery, messages, pake
 from deploy.room.code import Code
-from deploy.room.door import PROOF_SECONDS
 from deploy.room.messages import Note
 from deploy.room.pake import Cipher, Pake, ProtocolError, Verdict
 from peer.identity.address import Address
@@ -148,7 +147,7 @@ def _tunnel(proxy: Proxy, address: Address) -> socket.socket:
 
 
 def _prove(connection: socket.socket, code: Code, address: Address) -> Cipher:
-    connection.settimeout(PROOF_SECONDS)
+    connection.settimeout(pake.PROOF_SECONDS)
     own = Pake(code, is_host=False)
     try:
         connection.sendall(pake.MAGIC + pake.VERSION + own.offer)

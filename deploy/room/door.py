@@ -12,8 +12,6 @@ from deploy.room.guesses import GUESSES_A_CODE, Guesses
 from deploy.room.lobby import Lobby
 from deploy.room.pake import Cipher, Pake, ProtocolError, Verdict
 
-#: To prove the code. A laptop needs a few milliseconds, but a whole class may come at once.
-PROOF_SECONDS = 30.0
 MAX_STRANGERS = 200
 #: A guest that has this much left to read has stopped reading.
 _MAX_UNSENT = 2 * pake.MAX_MESSAGE
@@ -62,7 +60,7 @@ class Door:
         try:
             # To be cancelled is how a connection ends with the room, and no error.
             with suppress(OSError, EOFError, ProtocolError, asyncio.CancelledError):
-                async with asyncio.timeout(PROOF_SECONDS):
+                async with asyncio.timeout(pake.PROOF_SECONDS):
                     opening = await reader.readexactly(len(pake.MAGIC))
                     is_guest = opening == pake.MAGIC
                     cipher = await self._admit(source, reader, writer) if is_guest else None

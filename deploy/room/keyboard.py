@@ -73,7 +73,8 @@ class Keyboard:
                 self._take_keys(seconds)
                 return None
             if not self._piped:  # Windows cannot poll a pipe, so a thread waits on it
-                self._piped = piped = queue.SimpleQueue()
+                piped: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+                self._piped = piped
                 threading.Thread(target=lambda: piped.put(_read_stdin()), daemon=True).start()
             with suppress(queue.Empty):
                 piece, self._piped = self._piped.get(timeout=seconds), None

@@ -44,4 +44,4 @@ def _protects(names: Collection[str], edges: Collection[tuple[str, str]]) -> boo
     links = networkx.Graph(list(edges))
     links.add_nodes_from(names)
     fewest = min(degree for _, degree in links.degree)
-    return fewest >= min(NEIGHBOURS, len(names) - 1) and networkx.is_biconnected(links)
+    return fewest >= min(NEIGHBOURS, len(names) - 1) and bool(networkx.is_biconnected(links))

@@ -354,7 +354,8 @@ class Lobby:
 
     def _reveal(self, attempt: Attempt, now: float) -> None:
         nonces = tuple(attempt.nonces[seat] for seat in attempt.members)
-        attempt.check_words = attempt.proposal and verified_words(attempt.proposal, nonces)
+        if attempt.proposal:
+            attempt.check_words = verified_words(attempt.proposal, nonces)
         attempt.begin("vote", now + VOTE_SECONDS)
         _send(attempt.members, say.Revealed(attempt.number, nonces))
 

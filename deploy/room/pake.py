@@ -23,6 +23,8 @@ MAGIC = b"subproom"
 VERSION = b"\x01"
 OFFER_SIZE = 33
 PROOF_SIZE = 32
+#: To prove the code. A laptop needs a moment, but a whole class may come at once.
+PROOF_SECONDS = 30.0
 LENGTH_SIZE = 4
 MAX_MESSAGE = 2**24
 
