@@ -24,6 +24,10 @@ class JobError(InputError):
     shareable = True
 
 
+class NoCompleteRowError(JobError):
+    """Every site finds this at the same step, so they can go on together."""
+
+
 class NetworkError(SubpertError):
     """A peer or the network failed."""
 

@@ -11,12 +11,12 @@ import numpy as np
 from coordinator_free.analyses.result import Result
 from coordinator_free.analyses.run import run_analysis
 from coordinator_free.arrays import Matrix
-from coordinator_free.errors import InputError, JobError
+from coordinator_free.errors import InputError, JobError, NoCompleteRowError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.protocols.terms import COLUMNS, SHAPE, TermsDifferError
-from coordinator_free.rows import Column, name_key
-from peer.columns import derivation_columns, id_notes, used_columns
+from coordinator_free.rows import Column, Rows, name_key
+from peer.columns import derivation_columns, id_notes, used_columns, without_empty_columns
 from peer.events import Events
 from peer.session import Session
 from peer.site import Site
@@ -91,13 +91,25 @@ class Work:
             names, spelled = self._agree_on(network, self._without_text_elsewhere(network, data))
         levels = {name: tuple(listed) for name, listed in spelled["levels"].items()}
         job = replace(job, **spelled | {"levels": levels})
-        columns = [*map(job.column, names), *self._for_derivation]
-        rows = data.select(columns, on_rows)
+
+        def select(names: list[str]) -> Rows:
+            return data.select([*map(job.column, names), *self._for_derivation], on_rows)
+
+        def analyse(rows: Rows) -> Result:
+            if not (job.spec.rereads or job.robust or job.quantiles or job.derivation.columns):
+                return run_analysis(network, job, rows, tell)
+            with closing(SpilledRows(rows, on_rows, tell)) as spilled:
+                return run_analysis(network, job, spilled, tell)
+
+        rows = select(names)
         self._events.summing()
-        if not (job.spec.rereads or job.robust or job.quantiles or job.derivation.columns):
-            return run_analysis(network, job, rows, tell)
-        with closing(SpilledRows(rows, on_rows, tell)) as spilled:
-            return run_analysis(network, job, spilled, tell)
+        try:
+            return analyse(rows)
+        except NoCompleteRowError:
+            kept = without_empty_columns(network, job, rows, names, tell) if names else names
+            if kept == names:
+                raise
+            return analyse(select(kept))
 
     def _agree_on(self, network: Network, names: list[str]) -> Any:
         """All take one site's order and spelling, so that their results are identical."""

@@ -100,7 +100,7 @@ def assert_right(case, result):
     assert result.rows == 24 or "24 rows" not in text
 
 
-@pytest.mark.parametrize(("case", "number", "line"), commands())
+@pytest.mark.parametrize(("case", "number", "line"), list(commands()))
 def test_case(case, number, line, monkeypatch, tmp_path):
     monkeypatch.chdir(CASES / case)
     words, refusal = shlex.split(line, comments=True)[2:], REFUSALS.get((case, number))
@@ -133,7 +133,12 @@ def test_case(case, number, line, monkeypatch, tmp_path):
     if note := NOTES.get((case, number)):
         assert note in " ".join(results["a"].notes)
     elif case in WARNED:
-        told = [n for result in results.values() for n in result.notes if "pool" in n]
+        told = [
+            n
+            for result in results.values()
+            for n in result.notes
+            if "stands far out" in n or "against the pool" in n
+        ]
         assert any(WARNED[case] in note for note in told)
     else:
         assert_right(case, results["a"])

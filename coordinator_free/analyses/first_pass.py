@@ -95,14 +95,20 @@ def first_pass(
     if job.method == "summaries":
         guards.require_few_terms(job, len(design.terms) - design.intercept)
     scan = scan_rows(design, job.min_level_count)
-    if scan.left_out:
+    indicators = design.indicators
+    counted = network.count([scan.rows, *scan.sums[indicators]], "row counts")
+    rows = int(counted[0])
+    if scan.left_out and rows:
         tell(
             f"{scan.left_out:,} of this site's {scan.rows + scan.left_out:,} rows have a missing "
             f"value in a used column{' or no weight' * design.weighted}, and are left out."
         )
-    indicators = design.indicators
-    counted = network.count([scan.rows, *scan.sums[indicators]], "row counts")
-    rows = int(counted[0])
+    if design.binary and job.positive is None and scan.rows:  # levels are told of as they are read
+        meaning = "1" if job.threshold is None else f"above {job.threshold:g}"
+        tell(
+            f"{design.target!r} counts {scan.sums[-1]:,.0f} of this site's rows as positive "
+            f"({meaning}), and the other {scan.rows - scan.sums[-1]:,.0f} as negative."
+        )
     sums = np.zeros(len(indicators))
     sums[indicators] = counted[1:]
     guard_counts(job, design, rows, sums)

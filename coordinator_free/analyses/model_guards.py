@@ -8,7 +8,7 @@ from coordinator_free.analyses import guards
 from coordinator_free.analyses.design import Design, Outcome
 from coordinator_free.analyses.scan import Scan
 from coordinator_free.arrays import Vector
-from coordinator_free.errors import JobError
+from coordinator_free.errors import JobError, NoCompleteRowError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 
@@ -16,7 +16,7 @@ from coordinator_free.network import Network
 def guard_counts(job: Job, design: Design, rows: int, sums: Vector) -> None:
     terms = len(design.terms)
     if rows == 0:
-        raise JobError(
+        raise NoCompleteRowError(
             "no site has a row that is complete in the used columns\n"
             "Leave out the columns that are mostly missing, with --features."
         )

@@ -38,6 +38,21 @@ def test_a_likely_id_gets_a_note(name, values, is_id):
     assert any(f"{name!r} looks like an id" in note for note in notes) == is_id
 
 
+def test_a_column_that_is_empty_at_every_site_is_left_out():
+    result = results("lstsq", SITES, target="cost")["a"]
+    age, cost = (np.concatenate([site[n] for site in SITES.values()]) for n in ("age", "cost"))
+    assert list(result.result.values()) == pytest.approx(np.polyfit(age, cost, 1)[::-1])
+    assert result.notes == ("columns with no value at any site are left out: 'comment'.",)
+    with pytest.raises(subpert.SubpertError, match="'comment' has no value at any site"):
+        results("lstsq", SITES, target="cost", features=["age", "comment"])
+
+
+def test_a_site_is_told_what_a_threshold_counted():
+    result = results("logistic", SITES, target="cost", features=["age"], threshold=500)["b"]
+    above = (SITES["b"]["cost"] > 500).sum()
+    assert f"'cost' counts {above} of this site's rows as positive (above 500)" in result.notes[0]
+
+
 def test_task_may_be_left_to_the_job_file_and_the_json_has_the_notes(tmp_path):
     (tmp_path / "job.toml").write_text('task = "average"\nmissing = ["-9"]\n')
     for name, cell in (("a", -9), ("b", 4)):
