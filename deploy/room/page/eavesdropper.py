@@ -62,7 +62,10 @@ def _guess(finding: Finding, shows_numbers: bool) -> float | None:
 
 
 def _updates(heard: list[TappedMessage], label: str | None) -> list[dict[str, Any]]:
-    """The first and the last of the main solve."""
+    """The first and the last of one solve: that with this label, unless only others iterate."""
+    iterated = [message.label for message in heard if message.kind == "x"]
+    if iterated and label not in iterated:
+        label = iterated[0]
     updates = [
         message
         for message in heard

@@ -8,6 +8,7 @@ from coordinator_free.errors import SubpertError
 from coordinator_free.settings import DEFAULT_LEAK_BITS
 from deploy.room.host import Host
 from deploy.room.page.eavesdropper import eavesdropper_view
+from deploy.room.question import FEWEST_SITES
 from deploy.room.state import RoomState, Trace
 from deploy.room.tapping import audit_of
 from peer.report.pictures import svg_uri
@@ -30,10 +31,12 @@ class Views:
             "title": state.question.title,
             "code": state.code,
             "command": self._host.join_command,
+            "address": str(self._host.address) if self._host.is_announced else None,
             "people": [person._asdict() for person in state.people],
             "edges": state.edges,
             "tapped": state.tapped,
             "wanted": state.wanted,
+            "fewest": FEWEST_SITES,
             "obstacle": state.obstacle,
             "is_weakened": bool(state.question.weaknesses()),
             "check_words": state.check_words,
@@ -86,10 +89,10 @@ def _trace_view(state: RoomState, trace: Trace, is_typed: bool) -> dict[str, Any
     series = [[person.name, trace.x[person.name][:rounds]] for person in people]
     if rounds < 2 or not all(abs(x) < 1e300 for own in trace.x.values() for x in own):
         return None
-    subject = "Masked numbers as sent" if is_typed else f"The first of the masked {trace.label}"
+    subject = "Masked numbers as sent" if is_typed else f"Masked {trace.label}"
     return {
         "people": [person._asdict() for person in people],
         "edges": state.edges,
         "series": series,
-        "caption": f"{subject}, in slow motion.",
+        "caption": f"{subject}, slowed down.",
     }

@@ -94,15 +94,17 @@ function choose(name) {
   refresh();
 }
 
-function updateLobby({ command, code, people, wanted, obstacle }) {
+function updateLobby({ command, code, address, people, wanted, fewest, obstacle }) {
   const [before, after] = code ? command.split(code) : ["Ask the host for the code", ""];
   $("command").replaceChildren(html("span", {}, before), html("b", {}, code ?? ""), html("span", {}, after));
   shrinkToFit($("command"), 4);
-  $("empty").textContent = people.length ? "" : "Type that on your laptop to take part.";
+  $("fallback").textContent = code && address ? `Not found? Add --at ${address}` : "";
+  $("empty").textContent = people.length || !code ? "" : "Type that on your laptop to take part.";
   drawGraph({ ...room, area: WIDE, chosen, onChoose: choose });
   const ready = people.filter(({ status }) => status === "ready").length;
   const count = wanted ? `${ready} of ${wanted} ready.` : `${plural(ready, "person is", "people are")} ready.`;
-  $("status").append(html("b", {}, count), " ", sentence(obstacle?.split("\n")[0] ?? ""));
+  const lacking = ready < fewest ? `It takes at least ${fewest}.` : sentence(obstacle?.split("\n")[0] ?? "");
+  $("status").append(html("b", {}, count), " ", lacking);
   if (room.is_weakened) $("status").append(html("span", { class: "bad" }, " Privacy is weakened."));
 }
 

@@ -8,7 +8,7 @@ import { $, CROWD, colourOf, html, set, svg } from "./dom.js";
 import { showNumber } from "./graph.js";
 import { decimalsFor, fixed, roughly, rounded } from "./text.js";
 
-const [LEFT, RIGHT, MIDDLE, REACH] = [300, 965, 335, 320];
+const [LEFT, RIGHT, MIDDLE, REACH] = [300, 965, 328, 310];
 const SHOWN_DIGITS = 6;
 const [LEAST_SECONDS, MOST_SECONDS, PAUSE_SECONDS] = [8, 16, 1.5];
 let frame, isPaused;

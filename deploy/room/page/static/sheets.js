@@ -29,7 +29,7 @@ export function drawResult({ result }) {
       ...warnings,
     );
   }
-  shrinkToFit(main, 2.4);
+  shrinkToFit(main, 3);
 }
 
 function section(part) {
@@ -49,10 +49,10 @@ export function drawFailure({ failure }) {
 export function drawWiretap({ tap }) {
   const row = (place, label, value, kind) =>
     html("tr", { "--place": place }, html("td", {}, label), html("td", { class: kind }, value));
-  const from = (name) => html("b", { class: "who", "--colour": colourOf(name) }, shortened(name, 8));
+  const from = (name) => html("b", { class: "who", "--colour": colourOf(name) }, shortened(name, 10));
   const sealed = tap.sealed.map(({ sender, bytes }, i) => row(i, [from(sender), " sent"], bytes, "good"));
   const readable = tap.readable.map(({ sender, round, value }, i) =>
-    row(sealed.length + i, [from(sender), `, round ${round}`], rounded(value, 7), "gold"),
+    row(sealed.length + i, [from(sender), html("small", {}, ` round ${round}`)], rounded(value, 7), "gold"),
   );
   const half = (kind, heading, text, rows) =>
     html("div", { class: "panel" }, html("h2", { class: kind }, heading), soft(text), html("table", {}, rows));
