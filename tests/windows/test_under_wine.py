@@ -14,6 +14,7 @@ from coordinator_free.graphs import topologies
 from peer.link.doorkeeper import MAX_STRANGER_SECONDS
 from tests.support.commands import DEADLINE, Processes, Sites, run, wait_until
 from tests.support.networks import reserved_port
+from tests.support.relay import greet
 
 PYTHON = os.environ.get("SUBPERT_WINDOWS_PYTHON")
 SUBPERT = ["-m", "subpert"]
@@ -88,6 +89,7 @@ def test_a_windows_peer_survives_an_idle_stranger_and_a_neighbours_check(tmp_pat
     ):
         sites.start("a", "--timeout", 200)
         with wait_until(lambda: connected(sites.address("c")), "the Windows peer") as stranger:
+            greet(stranger)  # or ZeroMQ would drop it, and the doorkeeper would have nothing to do
             check = run("check", "network.toml", "--key", "b.key", cwd=tmp_path)
             assert f"c at {sites.address('c')}: answers with the right key" in check.stdout
             checked = time.monotonic()
