@@ -21,7 +21,7 @@ from deploy.room.answer import Answer
 from deploy.room.channel import Channel, Lost, enter
 from deploy.room.code import Code, commitment
 from deploy.room.history import History, Topic, columns_of, topic_of
-from deploy.room.proposal import Terms, dishonest, roster_of, verified_words
+from deploy.room.proposal import Arrangement, Terms, dishonest, roster_of, verified_words
 from deploy.room.question import Question
 from peer.events import Events
 from peer.files import write_file
@@ -89,12 +89,13 @@ class Guest:
         listen: Address | Literal["none"] | None = None,
         proxy: Proxy | None = None,
         search_seconds: float = SEARCH_SECONDS,
+        arranged: Arrangement | None = None,
     ) -> None:
         """A name that was not `chosen` is numbered if it is taken."""
         self.name = check_name(name)
         self._code, self._participant, self._chosen = code, participant, chosen
         self._at, self._listen, self._search_seconds = at, listen, search_seconds
-        self._proxy = proxy
+        self._proxy, self._arranged = proxy, arranged
         self._token = os.urandom(32)
         self._history = History()
         self._has_result = self._single = False
@@ -192,6 +193,8 @@ class Guest:
     def _come_again(self) -> bool:
         if self._failure:
             raise self._failure
+        if self._arranged:
+            raise NetworkError("lost the host")
         self._participant.tell("lost the host, and calling it again")
         self._forget_attempt()
         self._channel.close()
@@ -240,7 +243,7 @@ class Guest:
         if not (proposal := self._proposal) or not self._answered or self._agreed:
             raise dishonest("asked for a vote on nothing")
         question, answer = self._answered
-        roster = roster_of(proposal, self._channel.address)
+        roster = roster_of(proposal, self._channel.address, self._arranged)
         words = verified_words(proposal, revealed.nonces)
         topic, people = _topic(question, answer), _certificates(roster)
         if objection := self._history.objection(topic, people):
@@ -267,7 +270,7 @@ class Guest:
             roster=terms.roster,
             key=self._key,
             listen=self._listener,
-            timeout=LINK_SECONDS,
+            timeout=self._arranged.link_seconds if self._arranged else LINK_SECONDS,
             proxy=self._proxy,
             through_relay={n for n in terms.neighbours if _is_tapped(terms, n)},
         )

@@ -23,6 +23,7 @@ from deploy.room.door import Door
 from deploy.room.guesses import Guesses
 from deploy.room.lobby import Lobby, Taps
 from deploy.room.messages import Pairs
+from deploy.room.proposal import Arrangement
 from deploy.room.question import Question
 from deploy.room.state import RoomState
 from peer.identity.address import Address
@@ -47,12 +48,20 @@ class Host:
         wanted: int | None = None,
         single: bool = False,
         taps: Taps = (),
+        arranged: Arrangement | None = None,
     ) -> None:
         self._listen = listen or Address("0.0.0.0", 0)
         self._guesses = Guesses(code or Code.draw())
         self._lobby = Lobby(
-            question, SystemRandom(), wanted=wanted, single=single, taps=taps, on_go=self._go
+            question,
+            SystemRandom(),
+            wanted=wanted,
+            single=single,
+            taps=taps,
+            arranged=arranged,
+            on_go=self._go,
         )
+        self._announces = not arranged
         self._relay = Relay()
         self._recorder: Recorder | None = None
         self._changed = threading.Condition()
@@ -79,7 +88,9 @@ class Host:
             running.wait()
             stack.callback(thread.join, 2 * _FAREWELL_SECONDS)
             stack.callback(self._loop.call_soon_threadsafe, self._leaving.set)
-            announcement = discovery.announced(self.code.number, hosts, self.bound.port)
+            announcement = discovery.announced(
+                self.code.number, hosts if self._announces else [], self.bound.port
+            )
             self.is_announced = stack.enter_context(announcement)
             self._stack = stack.pop_all()
         return self

@@ -19,7 +19,7 @@ from deploy.room.code import commitment
 from deploy.room.history import History, topic_of
 from deploy.room.layout import geometric_edges
 from deploy.room.messages import Note, Pairs
-from deploy.room.proposal import roster_of, verified_words
+from deploy.room.proposal import Arrangement, roster_of, verified_words
 from deploy.room.question import FEWEST_SITES, Question
 from deploy.room.seats import Line, Seat, Seats, common_form, largest_match, mismatch
 from deploy.room.state import Person, Phase, RoomState
@@ -45,6 +45,7 @@ class Lobby:
         wanted: int | None = None,
         single: bool = False,
         taps: Taps = (),
+        arranged: Arrangement | None = None,
         on_go: Callable[[Roster, Pairs], None] = lambda roster, tapped: None,
     ) -> None:
         self.question = question
@@ -53,6 +54,7 @@ class Lobby:
         self.watched = False
         self.error: SubpertError | None = None
         self._wanted, self._single, self._taps, self._on_go = wanted, single, taps, on_go
+        self._arranged = arranged
         self._number = 1
         self._seats = Seats(rng)
         self._history = History()
@@ -155,6 +157,8 @@ class Lobby:
             if earlier.token == hello.token:
                 self._unseat(earlier, "lost the connection", now)
         try:
+            if self._arranged and not any(hello.name in edge for edge in self._arranged.edges):
+                raise InputError("this room was arranged for others")
             seat = self._seats.add(line, hello, now)
         except InputError as error:
             line.send(say.Dismissed(str(error)[:1000]))
@@ -329,7 +333,7 @@ class Lobby:
         if self._objection(members, attempt.fewest):
             self._call_off(attempt, "not everyone answered the roll call", now)
             return
-        edges = geometric_edges({seat.name: seat.point for seat in members})
+        edges = self._edges(members)
         attempt.proposal = say.Proposal(
             attempt.number,
             self.question.note(self._number),
@@ -338,9 +342,15 @@ class Lobby:
             self._tapped(edges),
             traced=self.watched and not self.question.job.settings.encrypt_all,
         )
-        attempt.roster = roster_of(attempt.proposal)
+        attempt.roster = roster_of(attempt.proposal, arranged=self._arranged)
         attempt.begin("reveal", now + ANSWER_SECONDS)
         _send(members, attempt.proposal)
+
+    def _edges(self, seats: list[Seat]) -> Pairs:
+        if not self._arranged:
+            return geometric_edges({seat.name: seat.point for seat in seats})
+        names = {seat.name for seat in seats}
+        return tuple(edge for edge in self._arranged.edges if names.issuperset(edge))
 
     def _tapped(self, edges: Pairs) -> Pairs:
         if self._taps == "all":
@@ -403,7 +413,7 @@ class Lobby:
 
     def _previewed_edges(self) -> Pairs:
         if (seats := self._seats.having("here", "ready", "deciding")) != self._preview[0]:
-            self._preview = seats, geometric_edges({seat.name: seat.point for seat in seats})
+            self._preview = seats, self._edges(seats)
         return self._preview[1]
 
 

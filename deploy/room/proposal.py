@@ -13,6 +13,14 @@ from peer.identity.keys import Card, check_name
 from peer.identity.roster import Roster
 
 
+class Arrangement(NamedTuple):
+    """What a cluster's pods settled before they met. Such a room waits for nobody to come back."""
+
+    #: The graph, which names everyone.
+    edges: Pairs
+    link_seconds: float
+
+
 class Terms(NamedTuple):
     """What one person is asked to agree to."""
 
@@ -35,7 +43,9 @@ def dishonest(what: str) -> JobError:
     return JobError(f"the host {what}\nNone of your data has been sent. Do not trust this room.")
 
 
-def roster_of(proposal: Proposal, host: Address | None = None) -> Roster:
+def roster_of(
+    proposal: Proposal, host: Address | None = None, arranged: Arrangement | None = None
+) -> Roster:
     """`host` is where this laptop reaches the host, which is also the relay."""
     try:
         cards = [
@@ -45,6 +55,10 @@ def roster_of(proposal: Proposal, host: Address | None = None) -> Roster:
         roster = Roster.of(cards, proposal.edges, host)
     except InputError as error:
         raise dishonest(f"sent a roster in which {str(error).splitlines()[0]}") from None
+    if arranged:
+        if proposal.edges != arranged.edges:
+            raise dishonest("proposed another graph than the one that was arranged")
+        return roster
     if len(cards) < FEWEST_SITES:
         raise dishonest(f"proposed a job of fewer than {FEWEST_SITES} sites")
     if not protects(roster.graph):
