@@ -24,7 +24,8 @@ COPY deploy /opt/subpert/deploy
 COPY subpert /opt/subpert/subpert
 # The containers cannot write bytecode, so what every peer imports is compiled here.
 RUN chmod -R a+rX /opt/subpert \
-    && python -c "import deploy.cluster.inside.site, cryptography.x509, scipy.special, tomli_w" \
+    && python -c "import deploy.cluster.inside.site, deploy.cluster.kubernetes.site" \
+    && python -c "import cryptography.x509, scipy.special, tomli_w" \
     && python -m compileall -q /opt/subpert/coordinator_free /opt/subpert/peer
 
 USER 10000:10000

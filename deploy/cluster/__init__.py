@@ -1,1 +1,1 @@
-"""A job as a Docker Compose cluster, with one container for each peer. See docs/cluster.md."""
+"""A job on Docker Compose or Kubernetes, with one container for each peer. See docs/cluster.md."""

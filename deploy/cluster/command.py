@@ -1,14 +1,17 @@
 """subpert compose"""
 
+import re
 import shlex
 from pathlib import Path
 from typing import Any
 
 import click
 
+from coordinator_free.errors import InputError
 from coordinator_free.settings import require_seconds
-from deploy.cluster.compose_file import FILE_NAME
-from deploy.cluster.folder import write_cluster
+from deploy.cluster.compose_file import FILE_NAME, write_compose
+from deploy.cluster.kubernetes.claims import Claim, parse_claims
+from deploy.cluster.kubernetes.folder import KUSTOMIZATION, write_manifests
 from deploy.cluster.plan import Plan
 from deploy.launcher.inputs import Inputs
 from deploy.launcher.request import tapped_edges
@@ -23,10 +26,12 @@ from peer.commands.options import (
     paths_argument,
     task_argument,
 )
+from peer.job_file import Options
 from peer.site import DEFAULT_TIMEOUT
 from peer.terminal import Terminal
 
 _DEFAULT_PEERS = 8
+_IMAGE = re.compile(r"[A-Za-z0-9\[][\w.:/@\[\]-]*", re.ASCII)
 
 
 @click.command(epilog=TASK_HELP)
@@ -36,6 +41,16 @@ _DEFAULT_PEERS = 8
 @graph_options
 @click.option(
     "--tap", multiple=True, metavar="all|A:B", help="The links to record. [default: the first]"
+)
+@click.option(
+    "--engine", type=click.Choice(["compose", "kubernetes"]), default="compose", show_default=True
+)
+@click.option("--image", metavar="NAME", help="The image to run. [default: subpert-cluster]")
+@click.option(
+    "--claim",
+    multiple=True,
+    metavar="CLAIM:FILE",
+    help="On Kubernetes, a peer whose file is on this volume claim. One for each peer.",
 )
 @click.option("--out", required=True, type=PATH, metavar="DIR", help="Write the cluster here.")
 @click.option(
@@ -53,14 +68,17 @@ def compose(
     edges: Path | None,
     seed: int | None,
     tap: tuple[str, ...],
+    engine: str,
+    image: str | None,
+    claim: tuple[str, ...],
     out: Path,
     timeout: float,
     **flags: Any,
 ) -> None:
-    """Write a Docker Compose cluster, with one container for each peer.
+    """Write a cluster for Docker Compose or Kubernetes, with one container for each peer.
 
-    TASK, files and options are those of `subpert launch`. DIR gets the compose file, the source
-    and a copy of the data, so it can be moved to any machine that has Docker.
+    TASK, files and options are those of `subpert launch`. DIR gets the compose file or the
+    manifests, the source and a copy of the data, so it can be moved to any machine.
 
     \b
     Example:
@@ -68,9 +86,12 @@ def compose(
       cd wine && docker compose up
     """
     require_seconds("timeout", timeout)
-    if not files and peers is None:
-        peers = _DEFAULT_PEERS
-    inputs = Inputs.plan(files, peers, gather_options(task, flags))
+    if image is not None and not _IMAGE.fullmatch(image):
+        raise InputError(f"--image cannot be {image!r}\nWrite it as [REGISTRY/]NAME[:TAG].")
+    if claim and engine != "kubernetes":
+        raise InputError("--claim names a volume on Kubernetes\nAdd --engine kubernetes.")
+    claims = parse_claims(claim) if claim else []
+    inputs = _inputs(files, peers, claims, gather_options(task, flags))
     graph = choose_graph(inputs.names, topology, edges, seed, "geometric")
     plan = Plan(
         job_options=inputs.job.options(),
@@ -82,11 +103,37 @@ def compose(
         timeout=timeout,
     )
     terminal = Terminal()
-    write_cluster(out, plan, inputs, terminal.tell)
+    folder = shlex.quote(str(out.absolute()))
+    if engine == "compose":
+        write_compose(out, plan, inputs, image, terminal.tell)
+        written, steps = FILE_NAME, [f"Start it with: cd {folder} && docker compose up"]
+    else:
+        manifests = write_manifests(out, plan, inputs, claims, image, terminal.tell)
+        image = shlex.quote(manifests.image)
+        written = KUSTOMIZATION
+        steps = [
+            "Build the image, and push it to where the nodes can pull it. Then start the job:",
+            f"  cd {folder}",
+            f"  docker build -f deploy/Dockerfile -t {image} . && docker push {image}",
+            "  kubectl apply -k .",
+            f"  kubectl logs -f --tail=-1 -l {manifests.host_selector}",
+        ]
     for warning in graph_warnings(graph) + job_warnings(inputs.job):
         terminal.warn(warning)
-    if len(files) > 1:
+    if len(files) > 1 or claims:
         for service, name in zip(plan.services, plan.names, strict=True):
             click.echo(f"{service} is {name}")
-    click.echo(f"Wrote {out / FILE_NAME}: {graph.size} peers, {len(graph.edges)} links.")
-    click.echo(f"Start it with: cd {shlex.quote(str(out.absolute()))} && docker compose up")
+    click.echo(f"Wrote {out / written}: {graph.size} peers, {len(graph.edges)} links.")
+    click.echo("\n".join(steps))
+
+
+def _inputs(
+    files: tuple[Path, ...], peers: int | None, claims: list[Claim], options: Options
+) -> Inputs:
+    if not claims:
+        return Inputs.plan(files, _DEFAULT_PEERS if peers is None and not files else peers, options)
+    if files or peers not in (None, len(claims)):
+        raise InputError("each --claim is one peer\nLeave out the files and --peers.")
+    names = tuple(claim.name for claim in claims)
+    options.require_known_sites(names)
+    return Inputs(names, (), options, options.job())

@@ -1,12 +1,13 @@
 """docker-compose.yml, in the part of the format that Compose 1.29 and 2 read alike."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import yaml
 
-from coordinator_free import __version__
-from coordinator_free.errors import InputError
+from deploy.cluster.folder import DATA_FOLDER, add_source, copy_data, drafted
 from deploy.cluster.plan import (
     BOARD,
     GIVEN,
@@ -19,14 +20,14 @@ from deploy.cluster.plan import (
     TAP,
     TAP_USER,
     Plan,
+    image_name,
     peer_user,
 )
+from deploy.launcher.inputs import Inputs
 
-FILE_NAME, DATA_FOLDER = "docker-compose.yml", "data"
+FILE_NAME = "docker-compose.yml"
 BASE_VARIABLE, DEFAULT_BASE = "SUBPERT_BASE", "python:3.11-slim"
 
-#: Linux passes no longer environment variable to a process.
-_LONGEST_PLAN = 2**17 - 64
 _HEADING = f"""\
 # Written by `subpert compose`. Start it with `docker compose up`.
 #
@@ -40,15 +41,20 @@ _HEADING = f"""\
 """
 
 
-def compose_text(plan: Plan, extras: Sequence[str]) -> str:
-    """`extras` are those that the image needs. They go into its tag, as they make it differ."""
-    if len(plan_text := plan.text()) > _LONGEST_PLAN:
-        raise InputError(
-            f"{len(plan.names)} peers with {len(plan.links)} links and this job are too much for "
-            "one compose file\nUse fewer peers or links, or `subpert launch`."
-        )
+def write_compose(
+    out: Path, plan: Plan, inputs: Inputs, image: str | None, tell: Callable[[str], None]
+) -> None:
+    with drafted(out, [DATA_FOLDER, FILE_NAME] if inputs.files else [FILE_NAME]) as draft:
+        readings, extras, _ = copy_data(draft / DATA_FOLDER, plan, inputs, tell)
+        if inputs.files:  # generated data are made anew at each start
+            plan = replace(plan, readings=readings)
+        (draft / FILE_NAME).write_bytes(_compose_text(plan, image or image_name(extras)).encode())
+        add_source(draft, extras)
+
+
+def _compose_text(plan: Plan, image: str) -> str:
     confined = {
-        "image": f"${{SUBPERT_IMAGE:-subpert-cluster:{'-'.join([__version__, *extras])}}}",
+        "image": f"${{SUBPERT_IMAGE:-{image}}}",
         # Only setup builds, so no two builds race for the tag, and nobody looks for it online.
         "pull_policy": "never",
         "entrypoint": ["python", "-m", "deploy.cluster.inside"],
@@ -76,7 +82,7 @@ def compose_text(plan: Plan, extras: Sequence[str]) -> str:
         "cap_add": ["CHOWN", "DAC_OVERRIDE"],
         "network_mode": "none",
         "volumes": [board, *sites, *([f"./{DATA_FOLDER}:{GIVEN}:ro,z"] if plan.readings else [])],
-        "environment": {PLAN_VARIABLE: plan_text.replace("$", "$$")},
+        "environment": {PLAN_VARIABLE: plan.text().replace("$", "$$")},
     }
     services: dict[str, Any] = {SETUP: setup}
 

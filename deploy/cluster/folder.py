@@ -1,19 +1,19 @@
-"""A folder that holds all that a cluster needs: compose file, source, and the peers' data."""
+"""A folder that holds all that a cluster needs: the engine's files, source, and the peers' data."""
 
 import re
 import shutil
 import tempfile
 import tomllib
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from coordinator_free import __version__
-from deploy.cluster.compose_file import DATA_FOLDER, FILE_NAME, compose_text
 from deploy.cluster.plan import Plan
-from deploy.launcher.inputs import Inputs, Share
+from deploy.launcher.inputs import Inputs, Share, Truth
 from peer.events import Events
 from peer.files import explained_write, prepare_folder, read_text
 from peer.tables.files import is_array_file
@@ -21,6 +21,7 @@ from peer.tables.opening import open_table
 from peer.tables.options import ReadOptions
 from peer.work import Work, open_data
 
+DATA_FOLDER = "data"
 PACKAGES = ("coordinator_free", "peer", "deploy", "subpert")
 #: The checkout, or site-packages.
 SOURCE = Path(__file__).parents[2]
@@ -34,43 +35,51 @@ _DOCKERIGNORE = [
 ]
 
 
-def write_cluster(out: Path, plan: Plan, inputs: Inputs, tell: Callable[[str], None]) -> None:
-    """Bad input is refused now, and leaves nothing behind. The compose file comes last."""
-    import tomli_w
+class Copied(NamedTuple):
+    #: Each peer's file-reading options.
+    readings: tuple[dict[str, Any], ...]
+    #: What the image needs to read the files.
+    extras: list[str]
+    truth: Truth | None
 
-    entries = [*PACKAGES, "pyproject.toml", ".dockerignore", FILE_NAME]
-    if inputs.files:
-        entries.insert(0, DATA_FOLDER)
+
+@contextmanager
+def drafted(out: Path, own_entries: Sequence[str]) -> Iterator[Path]:
+    """A folder to write into. Bad input leaves nothing behind, and the last entry comes last."""
+    entries = [*PACKAGES, "pyproject.toml", ".dockerignore", *own_entries]
     prepare_folder(out, entries)
     with explained_write(out), tempfile.TemporaryDirectory(prefix=".subpert-", dir=out) as scratch:
         draft = Path(scratch)
         (draft / DATA_FOLDER).mkdir(mode=0o700)
-        folders = [draft / DATA_FOLDER / service for service in plan.services]
-        for folder in folders:
-            folder.mkdir()
-        shares, _ = inputs.prepare(folders, plan.seed, tell)
-        for share in shares:
-            Work(inputs.job, open_data(*share), Events())
-        if len(inputs.files) > 1:
-            for share, folder in zip(shares, folders, strict=True):
-                shutil.copyfile(share.path, folder / share.path.name)
-        if inputs.files:
-            plan = replace(plan, readings=tuple(_given(share.reading) for share in shares))
-
-        extras = _extras(shares)
-        project = {"name": "subpert", "version": __version__, "dependencies": _needs(extras)}
-        texts = {
-            "pyproject.toml": tomli_w.dumps({"project": project}),
-            ".dockerignore": "\n".join(_DOCKERIGNORE) + "\n",
-            FILE_NAME: compose_text(plan, extras),
-        }
-        for name, text in texts.items():
-            (draft / name).write_bytes(text.encode())
-        for package in PACKAGES:
-            ignored = shutil.ignore_patterns(*_NEVER_COPIED)
-            shutil.copytree(SOURCE / package, draft / package, ignore=ignored)
+        yield draft
         for entry in entries:
             (draft / entry).rename(out / entry)
+
+
+def copy_data(data: Path, plan: Plan, inputs: Inputs, tell: Callable[[str], None]) -> Copied:
+    """Check each peer's share, and put it into a folder of its own."""
+    folders = [data / service for service in plan.services]
+    for folder in folders:
+        folder.mkdir()
+    shares, truth = inputs.prepare(folders, plan.seed, tell)
+    for share in shares:
+        Work(inputs.job, open_data(*share), Events())
+    if len(inputs.files) > 1:
+        for share, folder in zip(shares, folders, strict=True):
+            shutil.copyfile(share.path, folder / share.path.name)
+    return Copied(tuple(given_options(share.reading) for share in shares), _extras(shares), truth)
+
+
+def add_source(draft: Path, extras: Sequence[str]) -> None:
+    """All that the image is built from."""
+    import tomli_w
+
+    project = {"name": "subpert", "version": __version__, "dependencies": _needs(extras)}
+    (draft / "pyproject.toml").write_bytes(tomli_w.dumps({"project": project}).encode())
+    (draft / ".dockerignore").write_bytes("\n".join([*_DOCKERIGNORE, ""]).encode())
+    for package in PACKAGES:
+        ignored = shutil.ignore_patterns(*_NEVER_COPIED)
+        shutil.copytree(SOURCE / package, draft / package, ignore=ignored)
 
 
 def requirements(cluster: Path) -> list[str]:
@@ -93,5 +102,5 @@ def _extras(shares: Sequence[Share]) -> list[str]:
     return sorted({table.extra for table in tables if table.extra})
 
 
-def _given(reading: ReadOptions) -> dict[str, Any]:
+def given_options(reading: ReadOptions) -> dict[str, Any]:
     return {name: value for name, value in asdict(reading).items() if value}

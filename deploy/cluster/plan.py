@@ -1,5 +1,6 @@
 """What a cluster is to do, and the names by which its containers know each other."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import PurePosixPath
@@ -7,6 +8,7 @@ from typing import Any, Self
 
 import yaml
 
+from coordinator_free import __version__
 from coordinator_free.errors import InputError
 from coordinator_free.graphs.graph import Edge, Graph
 from coordinator_free.graphs.topologies import numbered_names
@@ -32,6 +34,13 @@ SITES_GROUP = REPORT_USER = 10000
 TAP_USER = 9999
 
 _HEADER = {"format": "subpert-cluster", "version": FORMAT_VERSION}
+#: Linux passes no longer environment variable to a process, and a ConfigMap holds little more.
+_LONGEST_TEXT = 2**17 - 64
+
+
+def image_name(extras: Sequence[str]) -> str:
+    """The extras that the image needs go into its tag, as they make it differ."""
+    return f"subpert-cluster:{'-'.join([__version__, *extras])}"
 
 
 def peer_user(index: int) -> int:
@@ -64,11 +73,27 @@ class Plan:
     def graph(self) -> Graph:
         return Graph(self.names, self.links)
 
+    @property
+    def summary(self) -> str:
+        tapped = "every link" if self.tapped == self.links else f"{len(self.tapped)} of them"
+        peers = f"{len(self.names)} peers on {len(self.links)} links"
+        return f"{self.job.task}: {peers}, and a tap on {tapped}"
+
+    def label(self, index: int) -> str:
+        service, name = self.services[index], self.names[index]
+        return service if service == name else f"{service} ({name})"
+
     def text(self) -> str:
         fields = asdict(self)
         for name in ("links", "tapped"):
             fields[name] = [f"{first}-{second}" for first, second in fields[name]]
-        return yaml.safe_dump(_HEADER | fields, sort_keys=False, default_flow_style=None)
+        text = yaml.safe_dump(_HEADER | fields, sort_keys=False, default_flow_style=None)
+        if len(text) > _LONGEST_TEXT:
+            raise InputError(
+                f"{len(self.names)} peers with {len(self.links)} links and this job are too much "
+                "for one cluster\nUse fewer peers or links, or `subpert launch`."
+            )
+        return text
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -83,6 +108,6 @@ class Plan:
         except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):
             pass
         raise InputError(
-            f"{PLAN_VARIABLE} in the compose file is damaged, or is for another version of subpert"
-            "\nWrite the cluster anew with `subpert compose`, and start it with `up --build`."
+            "the cluster's plan is damaged, or is for another version of subpert\n"
+            "Write the cluster anew with `subpert compose`, and build its image again."
         )

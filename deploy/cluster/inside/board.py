@@ -20,7 +20,6 @@ from peer.text import listing
 
 BOARD, OUT, SITES = Path(layout.BOARD), Path(layout.OUT), Path(layout.SITES)
 PLAN_PATH = BOARD / "plan.yaml"
-POOLED_PATH = BOARD / layout.REPORT / "pooled.json"
 CARD = "card"
 POLL_SECONDS = 0.1
 

@@ -14,7 +14,8 @@ from coordinator_free.analyses.result import Result
 from coordinator_free.errors import NetworkError, SubpertError, shared_error
 from deploy.cluster.inside import board
 from deploy.cluster.inside.board import BOARD, OUT
-from deploy.cluster.plan import Plan
+from deploy.cluster.plan import REPORT, Plan
+from deploy.cluster.pooled import against_pooled, show_pooled_error
 from peer.commands.output import show_result
 from peer.job_file import write_job
 from peer.report.page import Record, keep_report
@@ -29,11 +30,7 @@ def report(plan: Plan) -> None:
     os.umask(0o027)  # the tap may not read the result, which --encrypt-all hides from it
     _await_success(plan)
     result = _common_result(plan)
-    document = result_document(plan.job, result, OUT)
-    if board.POOLED_PATH.exists() and result.result:
-        pooled = json.loads(board.POOLED_PATH.read_bytes())
-        error = max(abs(result.result[name] - pooled[name]) for name in pooled)
-        document |= {"pooled_result": pooled, "pooled_error": error}
+    document = result_document(plan.job, result, OUT) | against_pooled(BOARD / REPORT, result)
     if "result_file" in document:
         document["result_file"] = "result.npy"  # beside result.json, wherever they are copied
     roster = board.read_roster(plan)
@@ -44,8 +41,7 @@ def report(plan: Plan) -> None:
 
     who = f"{len(plan.names)} containers on {len(plan.links)} links hold this same result"
     show_result(result, document, False, who)
-    if "pooled_error" in document:
-        print(f"Largest error against the pooled data: {document['pooled_error']:.1e}")
+    show_pooled_error(document)
     print()
     if subprocess.run([sys.executable, "-m", "subpert", "audit", OUT]).returncode:
         raise SubpertError(f"the job is done, but its audit failed\nThe result is in {OUT}.")
@@ -74,11 +70,7 @@ def _failure(plan: Plan, ended: dict[str, int | None]) -> SubpertError:
     how = f"ended with status {cause}" if cause else "died, or was stopped"
     if cause == lost and (frozen := set(plan.services) - set(ended)):
         culprits, how = list(frozen), "stopped answering"
-    labels = [
-        service if service == name else f"{service} ({name})"
-        for service, name in zip(plan.services, plan.names, strict=True)
-        if service in culprits
-    ]
+    labels = [plan.label(i) for i, service in enumerate(plan.services) if service in culprits]
     return shared_error(
         cause or lost,
         f"there is no result: {listing(labels)} {how}\nThe peers' own output says more.",

@@ -1,19 +1,16 @@
 """The first container. It is root, so that it can give each volume to its peer, and sees no key."""
 
-import json
 import os
 import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from coordinator_free.errors import InputError
-from deploy import generated
 from deploy.cluster import plan as layout
 from deploy.cluster.inside import board
 from deploy.cluster.inside.board import BOARD, OUT, SITES
 from deploy.cluster.plan import REPORT, REPORT_USER, SITES_GROUP, TAP, TAP_USER, Plan, peer_user
+from deploy.cluster.pooled import write_pooled
 from deploy.launcher.inputs import WRITTEN_FORM, Inputs
 from peer.files import explained_write, write_file
 from peer.job_file import Options
@@ -46,8 +43,7 @@ def set_up() -> None:
             _give(path, REPORT_USER, 0o755)
         for path in (BOARD / TAP, OUT / "captures"):
             _give(path, TAP_USER, 0o755)
-    tapped = "every link" if plan.tapped == plan.links else f"{len(plan.tapped)} of them"
-    print(f"{plan.job.task}: {len(sites)} peers on {len(plan.links)} links, and a tap on {tapped}")
+    print(plan.summary)
 
 
 def _copy_data(sites: list[Path]) -> None:
@@ -66,10 +62,9 @@ def _generate_data(plan: Plan, sites: list[Path]) -> None:
     _, truth = Inputs(plan.names, (), Options({}, {}, {}), plan.job).prepare(
         sites, plan.seed, print
     )
-    pooled = truth and generated.pooled_answer(plan.job, truth.columns, np.vstack(truth.tables))
-    if pooled:
-        write_file(board.POOLED_PATH, json.dumps(pooled).encode())
-        _give(board.POOLED_PATH, REPORT_USER, 0o600)
+    write_pooled(BOARD / REPORT, plan.job, truth)
+    for path in (BOARD / REPORT).iterdir():
+        _give(path, REPORT_USER, 0o600)
 
 
 def _empty(volume: Path) -> None:

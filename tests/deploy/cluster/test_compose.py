@@ -112,7 +112,7 @@ def test_a_missing_column_is_refused_before_anything_is_written(tmp_path, names)
 
 
 def test_a_plan_too_long_for_a_container_is_refused(tmp_path):
-    with pytest.raises(InputError, match="too much for one compose file"):
+    with pytest.raises(InputError, match="too much for one cluster"):
         write(tmp_path, "average", "--peers", 200, "--topology", "complete")
 
 

@@ -1,0 +1,123 @@
+"""The folder that `kubectl apply -k` takes."""
+
+import os
+import re
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import yaml
+
+from coordinator_free.errors import InputError
+from coordinator_free.rows import name_key
+from deploy.cluster.folder import DATA_FOLDER, add_source, copy_data, drafted, given_options
+from deploy.cluster.kubernetes.claims import Claim, extras_for
+from deploy.cluster.kubernetes.layout import CODE_FILE, HOST_INDEX, PLAN_FILE
+from deploy.cluster.kubernetes.manifests import Manifest, Manifests, Secret
+from deploy.cluster.plan import Plan, image_name
+from deploy.cluster.pooled import POOLED_FILE, write_pooled
+from deploy.launcher.inputs import Inputs
+from deploy.room.messages import MAX_PEOPLE
+
+KUSTOMIZATION, _NETWORK, _JOB = "kustomization.yaml", "network.yaml", "job.yaml"
+#: `kubectl apply` keeps a copy of each object, in base64 for a Secret, within 256 KiB.
+MAX_FILE_BYTES = 190_000
+_HEADING = "# Written by `subpert compose`. Start it with `kubectl apply -k` on this folder.\n"
+
+
+def write_manifests(
+    out: Path,
+    plan: Plan,
+    inputs: Inputs,
+    claims: Sequence[Claim],
+    image: str | None,
+    tell: Callable[[str], None],
+) -> Manifests:
+    _require_room(plan)
+    with drafted(out, [DATA_FOLDER, PLAN_FILE, _NETWORK, _JOB, KUSTOMIZATION]) as draft:
+        data = draft / DATA_FOLDER
+        if claims:
+            readings = tuple(given_options(inputs.options.reading(name)) for name in plan.names)
+            extras, files = extras_for(claims), {}
+        else:
+            readings, extras, truth = copy_data(data, plan, inputs, tell)
+            files = {i + 1: _secret_file(data, plan, i) for i in range(len(plan.names))}
+            (data / "host").mkdir()
+            write_pooled(data / "host", plan.job, truth)
+            if (pooled := data / "host" / POOLED_FILE).exists():
+                files = {HOST_INDEX: pooled} | files
+        (data / CODE_FILE).write_text(secrets.token_hex(32))
+        add_source(draft, extras)
+
+        manifests = Manifests(_name_for(out), image or image_name(extras))
+        own = {i: Secret(f"{manifests.name}-{f.parent.name}", f.name) for i, f in files.items()}
+        if claims:
+            jobs = manifests.jobs_on_claims(dict(zip(plan.services, claims, strict=True)))
+        else:
+            jobs = manifests.job_on_secrets(len(plan.names), own)
+        sources = {manifests.code_name: data / CODE_FILE} | {own[i].name: files[i] for i in own}
+        texts = {
+            # With the seed, a peer could generate the others' data.
+            PLAN_FILE: replace(plan, readings=readings, seed=None).text(),
+            _NETWORK: _text(manifests.network()),
+            _JOB: _text(jobs),
+            KUSTOMIZATION: _text([_kustomization(manifests, sources, draft)]),
+        }
+        for name, text in texts.items():
+            (draft / name).write_bytes(text.encode())
+    return manifests
+
+
+def _require_room(plan: Plan) -> None:
+    if len(plan.names) > MAX_PEOPLE:
+        raise InputError(
+            f"{len(plan.names)} peers are too many for one Job\nUse up to {MAX_PEOPLE}."
+        )
+    seen: dict[str, str] = {}
+    for name in plan.names:
+        if (twin := seen.setdefault(name_key(name), name)) != name:
+            raise InputError(f"the peers {twin} and {name} are spelt alike\nRename one's file.")
+
+
+def _secret_file(data: Path, plan: Plan, index: int) -> Path:
+    """The peer's file, under a name that a Secret allows."""
+    (file,) = (data / plan.services[index]).iterdir()
+    if (size := file.stat().st_size) > MAX_FILE_BYTES:
+        raise InputError(
+            f"the data of {plan.names[index]} take {size:,} bytes, and its Secret can hold "
+            f"{MAX_FILE_BYTES:,}\nCompress each peer's file with gzip, or put it on a volume and "
+            "give --claim."
+        )
+    suffixes = re.search(r"(\.[A-Za-z0-9]{1,8}){0,2}$", file.name)
+    return file.rename(file.with_name(f"data{suffixes[0] if suffixes else ''}"))
+
+
+def _name_for(out: Path) -> str:
+    """As with Compose, the folder names the job. A pod's name adds to it, and must fit DNS."""
+    words = re.findall(r"[a-z0-9]+", Path(os.path.realpath(out)).name.lower())
+    return "-".join(["subpert", *words])[:40].rstrip("-")
+
+
+def _kustomization(manifests: Manifests, sources: dict[str, Path], root: Path) -> Manifest:
+    """A generated name ends in a digest, so a finished Job is never taken for one on new data."""
+    return {
+        "apiVersion": "kustomize.config.k8s.io/v1beta1",
+        "kind": "Kustomization",
+        "resources": [_NETWORK, _JOB],
+        "generatorOptions": {"labels": manifests.labels, "immutable": True},
+        "configMapGenerator": [{"name": manifests.plan_name, "files": [PLAN_FILE]}],
+        "secretGenerator": [
+            {"name": name, "files": [path.relative_to(root).as_posix()]}
+            for name, path in sources.items()
+        ],
+    }
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: object) -> bool:
+        return True
+
+
+def _text(documents: Sequence[Manifest]) -> str:
+    return _HEADING + yaml.dump_all(documents, Dumper=_Dumper, sort_keys=False)
