@@ -24,7 +24,8 @@ _WARM_UP_ROUNDS = 5
 
 def pdmm_round_seconds(prepared: Prepared, graph: Graph) -> tuple[float, int]:
     """The mean over the main solve, and how many rounds that took."""
-    inputs = Inputs.plan(prepared.files, None, Options.gather("average", None, {}))
+    options = Options.gather("average", None, {"optimizer": "pdmm"})
+    inputs = Inputs.plan(prepared.files, None, options)
     request = Request(inputs=inputs, graph=graph, seed=None, taps=(), corrupt=(), timeout=_TIMEOUT)
     with tempfile.TemporaryDirectory() as scratch:
         launched = launch(request, Path(scratch), None, Events())

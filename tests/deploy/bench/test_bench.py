@@ -37,8 +37,9 @@ def test_both_regressions_of_a_large_site_reach_the_pooled_answer():
 
 @linux
 def test_the_bare_exchange_runs_beside_a_real_one():
-    _, (work, frame, _, _, ratio) = parts.round_cost(1, widths=(1000,), peers=3)
-    assert (work, frame[:3]) == ("average, 3 peers × 1,000 values", "8.0") and float(ratio) > 0
+    # A sum this long would go by the tree, which has no rounds, if PDMM were not asked for.
+    _, (work, frame, _, _, ratio) = parts.round_cost(1, widths=(25_000,), peers=3)
+    assert (work, frame) == ("average, 3 peers × 25,000 values", "200 kB") and float(ratio) > 0
 
 
 @linux
