@@ -4,13 +4,13 @@ ARG BASE=python:3.11-slim
 # A stage of its own, so that packages are installed again only when their list changes.
 FROM ${BASE} AS list
 # A base may name a user who cannot install.
-USER 0
+USER 0:0
 LABEL app=subpert
 COPY pyproject.toml /
 RUN python -c "import tomllib; print(*sorted(tomllib.load(open('/pyproject.toml', 'rb'))['project']['dependencies']), sep='\n')" > /requirements.txt
 
 FROM ${BASE}
-USER 0
+USER 0:0
 LABEL app=subpert
 ENV PYTHONPATH=/opt/subpert PYTHONUNBUFFERED=1 PYTHONUTF8=1 OPENBLAS_NUM_THREADS=1
 COPY --from=list /requirements.txt /opt/subpert/
