@@ -111,6 +111,11 @@ class Job:
     def is_strict(self) -> bool:
         return self.strict or self.spec.strict
 
+    @property
+    def uses_complete_rows(self) -> bool:
+        """As a model does. Other tasks use each column wherever it has a value."""
+        return "formula" in self.spec.options or self.time is not None
+
     def __post_init__(self) -> None:
         spec = self.spec
         check_options(self)

@@ -68,6 +68,8 @@ class Network:
         self.leak_bits = 0.0
         #: Told the step and the private input of each sum. Only a corrupt peer sets this.
         self.on_input: Callable[[int, Vector], None] | None = None
+        #: Told of each sum before this peer sends anything for it. It may raise to prevent that.
+        self.on_opening: Callable[[Opening], None] | None = None
         self._run = run
         self._tree = ByTree(node, masked=settings.noise_variance != 0)
         self._step = 0
@@ -220,10 +222,11 @@ class Network:
             graph, settings, step, label, Purpose.SOLVE, problem.size, bounds, curvature
         )
         plan = replace(plan, problem=kind, public=public or {})
+        opening = self._announce(Opening(plan.purpose, label, plan.size))
         with np.errstate(over="ignore", invalid="ignore"):  # the monitor reports divergence
             solved = self._run(way.iterate(plan, problem, offsets or {}))
         self._ways[way.name] = None
-        self._account(Opening(plan.purpose, label, plan.size), solved.rounds, leak_bits_of(plan))
+        self._account(opening, solved.rounds, leak_bits_of(plan))
         error = np.full(plan.size, solved.error) * plan.unit
         if offsets is None:
             return Estimate(self._run(way.share(plan, solved)), error)
@@ -256,11 +259,16 @@ class Network:
     def _add(self, summand: Summand, program: Program[Summed]) -> Summed:
         if self.on_input:
             self.on_input(summand.step, summand.values)
+        opening = self._announce(Opening(summand.purpose, summand.label, len(summand.values)))
         with np.errstate(over="ignore", invalid="ignore"):  # the monitor reports divergence
             summed = self._run(program)
-        opening = Opening(summand.purpose, summand.label, len(summand.values))
         self._account(opening, summed.rounds, summed.leak_bits)
         return summed
+
+    def _announce(self, opening: Opening) -> Opening:
+        if self.on_opening:
+            self.on_opening(opening)
+        return opening
 
     def _account(self, opening: Opening, rounds: int, leak_bits: float) -> None:
         self.opened.append(opening)

@@ -33,6 +33,10 @@ class Task:
     #: Whether by default its guards refuse instead of warning, and its sums are exact.
     strict: bool = False
     exact: bool = False
+    #: Whether it compares rows only within their site, as --site-effects makes others do.
+    stratified: bool = False
+    #: Whether it sums each pair of columns over the rows that have both.
+    sums_pairs: bool = False
 
     def imported(self) -> Any:
         """Its module, which is imported only when needed so that a command starts fast."""
@@ -60,6 +64,7 @@ _BUILT_IN = (
         opens="the number of rows, the count of each level, and the counts, sums, sums of squares "
         "and cross products of each pair of columns",
         options=("levels", "by", "quantiles"),
+        sums_pairs=True,
     ),
     Task(
         name="lstsq",
@@ -117,6 +122,7 @@ _BUILT_IN = (
         options=("time", "event", "formula", "levels", "positive", "threshold"),
         required=("time", "event"),
         generated_options={"time": "time", "event": "event"},
+        stratified=True,
         rereads=True,
         strict=True,
         exact=True,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from coordinator_free.analyses.result import Result
-from coordinator_free.analyses.run import run_analysis
+from coordinator_free.analyses.run import Screen, run_analysis
 from coordinator_free.arrays import Matrix
 from coordinator_free.errors import InputError, JobError, NoCompleteRowError
 from coordinator_free.job import Job
@@ -42,7 +42,8 @@ def open_data(path: Path, options: ReadOptions) -> Data:
 class Work:
     """Making one checks the data as far as is quick, before any other site is kept waiting."""
 
-    def __init__(self, job: Job, data: Data, events: Events) -> None:
+    def __init__(self, job: Job, data: Data, events: Events, screen: Screen | None = None) -> None:
+        self._screen = screen
         self._job = job
         self._data = data
         self._events = events
@@ -96,10 +97,11 @@ class Work:
             return data.select([*map(job.column, names), *self._for_derivation], on_rows)
 
         def analyse(rows: Rows) -> Result:
-            if not (job.spec.rereads or job.robust or job.quantiles or job.derivation.columns):
+            rereads = job.spec.rereads or job.robust or job.quantiles or job.derivation.columns
+            if not (rereads or self._screen):
                 return run_analysis(network, job, rows, tell)
             with closing(SpilledRows(rows, on_rows, tell)) as spilled:
-                return run_analysis(network, job, spilled, tell)
+                return run_analysis(network, job, spilled, tell, self._screen)
 
         rows = select(names)
         self._events.summing()

@@ -43,6 +43,10 @@ class DerivedRows:
     def __init__(self, derivation: Derivation, data: Rows) -> None:
         self.derivation, self._data = derivation, data
         self.named = data.columns[: len(data.columns) - len(derivation.columns)]
+        #: The derivation's columns, each as it was asked for and as it is read.
+        self.derived_columns = list(
+            zip(derivation.asked, data.columns[len(self.named) :], strict=True)
+        )
         model = derivation.model
         self._terms = model.columns if model else []
         self._target = [model.target] if model and model.target else []
@@ -51,6 +55,8 @@ class DerivedRows:
         if derivation.group_column:
             self.groups = derivation.group_column.levels or data.columns[-1].levels or ()
         self._group_codes = np.arange(len(self.groups), dtype=float)
+        #: Whether every site has the same `groups`.
+        self.has_shared_groups = not derivation.group_column or bool(derivation.group_column.levels)
 
     @property
     def columns(self) -> Sequence[Column]:
@@ -61,13 +67,20 @@ class DerivedRows:
     def regroup(self, groups: Sequence[str], codes: Vector) -> None:
         """Use these groups instead. `codes` gives the place among them of each present one."""
         self.groups, self._group_codes = tuple(groups), codes
+        self.has_shared_groups = True
+
+    def group_places(self, block: Block) -> Vector:
+        """Each row's place among `groups`, or NaN if it is not kept."""
+        places = np.full(len(block.kept), np.nan)
+        places[block.kept] = self._group_codes[block.group[block.kept].astype(int)]
+        return places
 
     def chunks(self) -> Iterator[Matrix]:
         for block in self.blocks():
             factors = [values[block.kept] for values in block.factors]
             last = [_product(term, factors) for term in self._target]
             if self.derivation.by:
-                last = [self._group_codes[block.group[block.kept].astype(int)]]
+                last = [self.group_places(block)[block.kept]]
             terms = [_product(term, factors) for term in self._terms]
             yield np.column_stack([*terms, block.named[block.kept], *last])
 

@@ -17,15 +17,21 @@ from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.rows import Rows
 
+#: Sees the rows that a job is about to sum, and raises if it must not.
+Screen = Callable[[Job, Rows], None]
+
 
 def run_analysis(
-    network: Network, job: Job, data: Rows | NDArray[Any], tell: Callable[[str], None]
+    network: Network,
+    job: Job,
+    data: Rows | NDArray[Any],
+    tell: Callable[[str], None],
+    screen: Screen | None = None,
 ) -> Result:
     """Run this site's part of a job that all peers have compared.
 
     `data` holds the used columns in the agreed order, and then those that the job's
-    derivation reads. `tell` gives a note to
-    this site alone.
+    derivation reads. `tell` gives a note to this site alone.
     """
     module = job.spec.imported()
     network.begin(exact=job.spec.exact)
@@ -36,7 +42,13 @@ def run_analysis(
     else:
         if job.derivation.columns:
             data = DerivedRows(job.derivation, data)
+        if screen:
+            screen(job, data)
+        if isinstance(data, DerivedRows):
+            finds_groups = not data.has_shared_groups
             network.warnings += check_selection(network, job, data, tell)
+            if screen and finds_groups:  # only now can the groups be screened too
+                screen(job, data)
         rows = data if job.settings.scale is None else _WithinScale(data, network)
         result = module.analyse(network, job, rows, tell)
     return replace(

@@ -29,7 +29,7 @@ def check_selection(
     warnings = selection.check(network) if derivation.where or derivation.by else ()
     if derivation.where and selection.has_all_rows(network):
         tell("Every row that the job uses is at this site, so the result is this site's own.")
-    if derivation.group_column and derivation.group_column.levels is None:
+    if derivation.group_column and not rows.has_shared_groups:
         name = derivation.group_column.name
         rows.regroup(*agree_on_groups(network, job, name, rows.groups, selection.in_groups))
     if terms:
@@ -42,9 +42,7 @@ class _Selection:
 
     def __init__(self, job: Job, rows: DerivedRows) -> None:
         self._job, self._derivation = job, rows.derivation
-        # A model uses complete rows. Other tasks use each column wherever it has a value.
-        is_model = "formula" in job.spec.options or job.time is not None
-        self._names = [] if is_model else [column.name for column in rows.named]
+        self._names = [] if job.uses_complete_rows else [column.name for column in rows.named]
         self._rows = self._kept = self._undecided = self._ungrouped = 0
         self._usable = np.zeros((2, max(1, len(self._names))))
         self.in_groups = np.zeros(len(rows.groups))

@@ -38,7 +38,7 @@ class TermCounts:
             {at for term in self._cells for at in term if not factors[at].levels}
         )
         self._beyond_binary = np.zeros(len(self._numbers), dtype=bool)
-        inside = (node for factor in factors for node in _conditions(factor.node))
+        inside = (node for factor in factors for node in conditions_in(factor.node))
         self._conditions = list({node.key(): node for node in inside}.values())
         #: Rows in which both of two conditions hold. The last condition always holds.
         self._both = np.zeros((len(self._conditions) + 1,) * 2)
@@ -118,10 +118,10 @@ class TermCounts:
         ]
 
 
-def _conditions(node: Node) -> Iterator[Node]:
+def conditions_in(node: Node) -> Iterator[Node]:
     """Those whose 0 or 1 goes into a term, and not just into a larger condition."""
     if node.is_condition:
         yield node
     else:
         for operand in node.operands:
-            yield from _conditions(operand)
+            yield from conditions_in(operand)
