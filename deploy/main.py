@@ -20,6 +20,8 @@ _MODULES = {
     "keygen": "peer.commands.keygen",
     "network": "peer.commands.network",
     "peer": "peer.commands.peer",
+    "approve": "peer.commands.approve",
+    "ledger": "peer.commands.ledger",
     "check": "peer.commands.check",
     "relay": "deploy.relay.command",
     "tap": "deploy.tap.command",

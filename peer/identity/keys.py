@@ -128,6 +128,17 @@ class Key(NamedTuple):
 
     def sign(self, message: bytes) -> bytes:
         """Begin the message with words of its own, so that it can serve no other purpose."""
+        return self._private_key().sign(message)
+
+    def secret(self, purpose: str) -> bytes:
+        """32 bytes that only this key gives, and that differ for each purpose."""
+        from cryptography.hazmat.primitives.hashes import SHA256
+        from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+        derivation = HKDF(SHA256(), 32, salt=None, info=f"subpert {purpose}".encode())
+        return derivation.derive(self._private_key().private_bytes_raw())
+
+    def _private_key(self) -> Ed25519PrivateKey:
         from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
         text = text_field(read_document(self.path, "key"), "private_key", self.path)
@@ -137,7 +148,7 @@ class Key(NamedTuple):
             secret = None
         if not isinstance(secret, Ed25519PrivateKey):
             raise self.unusable()
-        return secret.sign(message)
+        return secret
 
     def unusable(self) -> InputError:
         return InputError(

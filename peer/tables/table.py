@@ -1,5 +1,6 @@
 """A table of any format, and the rows that a job selects from it."""
 
+import copy
 import re
 from collections.abc import Callable, Iterator, Sequence
 from difflib import get_close_matches
@@ -37,6 +38,14 @@ class Table:
             for n in self._names
         }
         self._selections: dict[frozenset[Used], Selection] = {}
+
+    def only(self, names: Sequence[str]) -> "Table":
+        """The table as if it had no other columns."""
+        kept, part = set(map(self._find, names)), copy.copy(self)
+        part._names = {n: name for n, name in self._names.items() if n in kept}
+        part.names = tuple(part._names.values())
+        part._positions = {name_key(name): [n] for n, name in part._names.items()}
+        return part
 
     def text_columns(self) -> dict[str, str]:
         """The columns that are no measurements, by the first piece, each with what it is."""

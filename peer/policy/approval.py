@@ -1,0 +1,59 @@
+"""Jobs that wait for a person at the site. The ledger carries the decision to `subpert serve`."""
+
+from coordinator_free.errors import InputError
+from peer.policy.ledger import Entry, Pages
+
+#: How long a request can be approved or resumed, and how long an approval lasts.
+LIFETIME_SECONDS = 24 * 3600.0
+DECLINED = "a person there declined this job\nAsk whoever runs the site why."
+
+
+def await_approval(pages: Pages, entry: Entry, now: float) -> None:
+    """An approval of the same job, whose asker had stopped waiting, passes to this request."""
+    same = [
+        earlier
+        for earlier in pages.entries(
+            "asker = ? AND data = ? AND approval IN ('pending', 'given') AND outcome != 'done' "
+            "AND unfinished IS NULL AND coalesce(decided, time) > ?",
+            entry.asker,
+            entry.data,
+            now - LIFETIME_SECONDS,
+        )
+        if earlier.options == entry.options
+    ]
+    pages.update(entry.number, approval="pending")
+    for earlier in same:
+        pages.update(earlier.number, approval="passed on")
+        if earlier.approval == "given":
+            pages.update(
+                entry.number,
+                approval="given",
+                decided_by=earlier.decided_by,
+                decided=earlier.decided,
+            )
+
+
+def pending(pages: Pages, now: float) -> list[Entry]:
+    return pages.entries(
+        "approval = 'pending' AND outcome = 'failed' AND time > ?", now - LIFETIME_SECONDS
+    )
+
+
+def find(waiting: list[Entry], start: str) -> Entry:
+    """By its id, or the start of it."""
+    found = [entry for entry in waiting if start and entry.id.startswith(start)]
+    if len(found) != 1:
+        raise InputError(
+            f"{'more than one' if found else 'no'} job that waits for approval has an id that "
+            f"starts with {start!r}\nLeave out JOB to list those that wait."
+        )
+    return found[0]
+
+
+def decide(pages: Pages, entry: Entry, approves: bool, person: str, now: float) -> None:
+    if pages.entry(entry.number).approval != "pending":
+        raise InputError(f"job {entry.id[:8]} no longer waits for approval\nList the jobs again.")
+    approval = "given" if approves else "declined"
+    pages.update(entry.number, approval=approval, decided_by=person, decided=now)
+    if not approves:
+        pages.update(entry.number, outcome="refused", rule="approve", reason=DECLINED)

@@ -1,0 +1,29 @@
+"""A data set as jobs see it: its offered columns, and nothing else of its file."""
+
+import hashlib
+
+from coordinator_free.errors import InputError
+from peer.policy.site_file import DataSet, SiteFile
+from peer.tables.files import DataFile
+from peer.tables.opening import open_table
+from peer.tables.table import Table
+
+
+def open_data_set(config: SiteFile, name: str) -> tuple[Table, bytes]:
+    """The table as it is now, and a digest that changes if the file or its reading does."""
+    data_set = config.data[name]
+    try:
+        file = DataFile(data_set.file)
+        table = open_table(data_set.file, data_set.reading).only(data_set.columns)
+        return table, _version(file, data_set)
+    except InputError as error:
+        raise InputError(f"{config.path}, [data.{name}]: {error}") from None
+
+
+def _version(file: DataFile, data_set: DataSet) -> bytes:
+    """`file` was seen before the table was opened, so it raises if they could be two versions."""
+    digest = hashlib.sha256(repr(data_set.reading).encode())
+    with file.open() as stream:
+        while piece := stream.read(2**20):
+            digest.update(piece)
+    return digest.digest()

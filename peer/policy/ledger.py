@@ -1,0 +1,226 @@
+"""A site's ledger: an SQLite file that says who asked what, and which sums were opened."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+
+from coordinator_free.errors import InputError
+from peer.files import TakenError, write_file
+
+#: "subp", which marks the file as ours.
+_APPLICATION_ID = 0x73756270
+_VERSION = 1
+#: How long to wait for another writer, such as `subpert approve`.
+_BUSY_SECONDS = 3.0
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE jobs (
+    number INTEGER PRIMARY KEY, id TEXT NOT NULL, is_judged INTEGER NOT NULL, time REAL NOT NULL,
+    asker TEXT NOT NULL, task TEXT NOT NULL, data TEXT NOT NULL, options TEXT NOT NULL,
+    outcome TEXT NOT NULL, unfinished TEXT, rule TEXT, reason TEXT, sites TEXT, columns TEXT,
+    attempts INTEGER NOT NULL DEFAULT 1, approval TEXT, decided_by TEXT, decided REAL, ended REAL
+);
+CREATE UNIQUE INDEX seen ON jobs (id) WHERE is_judged;
+CREATE INDEX by_asker ON jobs (asker, time);
+CREATE TABLE sums (
+    job INTEGER NOT NULL REFERENCES jobs, purpose TEXT NOT NULL, label TEXT NOT NULL,
+    size INTEGER NOT NULL
+);
+CREATE INDEX by_job ON sums (job);
+CREATE TABLE footprints (
+    number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, job INTEGER NOT NULL REFERENCES jobs,
+    outline BLOB NOT NULL, histograms BLOB NOT NULL
+);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {_VERSION};
+COMMIT;
+"""
+_JSON_FIELDS = ("options", "sites", "columns")
+
+
+class LedgerError(InputError):
+    """The ledger cannot be read or written."""
+
+
+class Entry(msgspec.Struct, frozen=True):
+    """One request, and what came of it. Times are seconds since 1970."""
+
+    number: int
+    id: str
+    #: False if it was turned away before the policy saw it, as a forged one is. Then its id is
+    #: not taken, so that nobody can use up another's.
+    is_judged: bool
+    time: float
+    asker: str
+    task: str
+    data: str
+    options: dict[str, Any]
+    #: "failed" until it is known to be anything else, so that a crash leaves the truth.
+    outcome: Literal["done", "refused", "failed"]
+    unfinished: Literal["waiting", "running"] | None
+    rule: str | None
+    reason: str | None
+    sites: tuple[str, ...] | None
+    #: Those that its sums were over.
+    columns: tuple[str, ...] | None
+    attempts: int
+    #: "passed on" once the same job, asked again, has taken this one's place.
+    approval: Literal["pending", "given", "declined", "passed on"] | None
+    decided_by: str | None
+    decided: float | None
+    ended: float | None
+
+
+class Ledger:
+    """It holds no connection between uses, so any thread may use it, and a lost file is noticed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @property
+    def is_new(self) -> bool:
+        try:
+            return not self.path.exists()
+        except OSError as error:
+            raise self._fault(error.strerror or str(error)) from None
+
+    def create(self) -> None:
+        """Make the file, unless it is there."""
+        if self.is_new:
+            try:
+                with suppress(TakenError):
+                    write_file(self.path, b"", secret=True)
+            except InputError as error:
+                raise self._fault(str(error).splitlines()[0].rpartition(": ")[2]) from None
+        with self._connected() as connection:
+            if not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
+                connection.execute("PRAGMA journal_mode = WAL")
+                connection.executescript(_SCHEMA)
+
+    @contextmanager
+    def open(self) -> Iterator["Pages"]:
+        with self._connected() as connection:
+            if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+                raise LedgerError(f"{self.path} is not a subpert ledger\nName another file.")
+            if (version := connection.execute("PRAGMA user_version").fetchone()[0]) != _VERSION:
+                raise LedgerError(
+                    f"{self.path} has format version {version}, and this subpert reads {_VERSION}\n"
+                    "Upgrade subpert."
+                )
+            connection.execute("PRAGMA synchronous = FULL")
+            yield Pages(connection)
+
+    @contextmanager
+    def writing(self) -> Iterator["Pages"]:
+        """All of it is on the disk when the block ends, or else none of it is."""
+        with self.open() as pages, pages.transaction():
+            yield pages
+
+    @contextmanager
+    def _connected(self) -> Iterator[sqlite3.Connection]:
+        uri = f"{self.path.absolute().as_uri()}?mode=rw"  # which never makes the file anew
+        try:
+            connection = sqlite3.connect(uri, _BUSY_SECONDS, isolation_level=None, uri=True)
+            with closing(connection):
+                connection.row_factory = sqlite3.Row
+                yield connection
+        except sqlite3.Error as error:
+            raise self._fault(str(error)) from None
+
+    def _fault(self, cause: str) -> LedgerError:
+        return LedgerError(
+            f"cannot use the ledger {self.path}: {cause}\n"
+            "It must be subpert's own file, in a writable folder on a local disk with free space."
+        )
+
+
+class Pages:
+    """An open ledger. Field names and conditions come from our code, and values are bound."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._execute = connection.execute
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self._execute("BEGIN IMMEDIATE")
+        yield  # after an error, closing the connection rolls back
+        self._execute("COMMIT")
+
+    def add(self, **fields: Any) -> Entry:
+        names, marks = ", ".join(fields), ", ".join("?" * len(fields))
+        added = self._execute(f"INSERT INTO jobs ({names}) VALUES ({marks})", _stored(fields))
+        return self.entry(added.lastrowid or 0)
+
+    def update(self, number: int, **fields: Any) -> None:
+        changes = ", ".join(f"{name} = ?" for name in fields)
+        changed = self._execute(
+            f"UPDATE jobs SET {changes} WHERE number = ?", [*_stored(fields), number]
+        )
+        if not changed.rowcount:
+            raise sqlite3.DatabaseError("an entry has gone from it")
+
+    def entry(self, number: int) -> Entry:
+        for entry in self.entries("number = ?", number):
+            return entry
+        raise sqlite3.DatabaseError("an entry has gone from it")
+
+    def entries(self, condition: str = "1", *values: object) -> list[Entry]:
+        """Oldest first."""
+        rows = self._execute(f"SELECT * FROM jobs WHERE {condition} ORDER BY number", values)
+        try:
+            return [_entry(dict(row)) for row in rows]
+        except (ValueError, TypeError):
+            raise sqlite3.DatabaseError("an entry is damaged") from None
+
+    def count(self, condition: str, *values: object) -> int:
+        return int(
+            self._execute(f"SELECT count(*) FROM jobs WHERE {condition}", values).fetchone()[0]
+        )
+
+    def add_sum(self, job: int, purpose: str, label: str, size: int) -> None:
+        """This outlasts a killed process. It reaches the disk itself with the next other write."""
+        self._execute("PRAGMA synchronous = NORMAL")
+        self._execute("INSERT INTO sums VALUES (?, ?, ?, ?)", (job, purpose, label, size))
+        self._execute("PRAGMA synchronous = FULL")
+
+    def sums(self, job: int) -> list[dict[str, Any]]:
+        query = "SELECT purpose, label, size FROM sums WHERE job = ? ORDER BY rowid"
+        return [dict(row) for row in self._execute(query, (job,))]
+
+    def partners(self, data: str) -> list[str]:
+        """The sites of earlier jobs on this data set whose sums were opened."""
+        rows = self._execute(
+            "SELECT DISTINCT sites FROM jobs WHERE data = ? AND columns IS NOT NULL", (data,)
+        )
+        return sorted({name for (sites,) in rows for name in json.loads(sites)})
+
+    def add_footprint(self, id: str, job: int, outline: bytes, histograms: bytes) -> None:
+        self._execute(
+            "INSERT OR IGNORE INTO footprints VALUES (NULL, ?, ?, ?, ?)",
+            (id, job, outline, histograms),
+        )
+
+    def outlines(self) -> Iterator[tuple[str, int, bytes]]:
+        """Each footprint's id, its job's number and its outline."""
+        return self._execute("SELECT id, job, outline FROM footprints ORDER BY number")
+
+    def histograms(self, id: str) -> bytes:
+        query = "SELECT histograms FROM footprints WHERE id = ?"
+        return bytes(self._execute(query, (id,)).fetchone()[0])
+
+
+def _stored(fields: dict[str, Any]) -> list[Any]:
+    return [
+        json.dumps(value) if name in _JSON_FIELDS and value is not None else value
+        for name, value in fields.items()
+    ]
+
+
+def _entry(row: dict[str, Any]) -> Entry:
+    row |= {name: row[name] and json.loads(row[name]) for name in _JSON_FIELDS}
+    return msgspec.convert(row, Entry, strict=False)

@@ -1,0 +1,30 @@
+"""What an asker wants of a site, and the site's way of saying no."""
+
+from typing import Any
+
+import msgspec
+
+from coordinator_free.errors import JobError
+
+
+class Request(msgspec.Struct, frozen=True):
+    """The caller has proved who the asker is. Nothing else in it has been checked."""
+
+    id: str
+    asker: str
+    #: The name of a data set.
+    data: str
+    #: As `Job.options` gives them.
+    options: dict[str, Any]
+    min_sites: int | None = None
+
+
+class Refusal(JobError):
+    """It names the site and the rule. It quotes no data, so anyone may be told it."""
+
+    def __init__(self, site: str, rule: str, reason: str) -> None:
+        super().__init__(f"{site} refuses by its rule {rule}: {reason}")
+        self.site, self.rule, self.reason = site, rule, reason
+
+    def __reduce__(self) -> tuple[type["Refusal"], tuple[str, str, str]]:
+        return type(self), (self.site, self.rule, self.reason)

@@ -1,0 +1,129 @@
+"""Judging a request by a site's policy. No data file is opened for it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from coordinator_free.errors import InputError
+from coordinator_free.job import Job
+from coordinator_free.rows import name_key
+from coordinator_free.settings import DEFAULT_LEAK_BITS, flag
+from peer.job_file import READ_OPTION_NAMES
+from peer.policy.request import Refusal, Request
+from peer.policy.site_file import Allow, SiteFile
+from peer.tables.source import listed, shown
+from peer.text import listing
+
+_SAFE_DEFAULTS = {"optimizer": "tree", "encrypt_all": True, "strict": True}
+
+
+def with_safe_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+    """An asker's options, with what the default policy demands wherever they do not say."""
+    given = {name: value for name, value in options.items() if value is not None}
+    defaults = dict(_SAFE_DEFAULTS)
+    tunes = given.keys() & {"penalty", "theta", "tolerance", "max_rounds"}
+    if tunes or given.get("schedule") == "async" or given.get("method") == "direct":
+        del defaults["optimizer"]  # these ask for one that iterates
+    return defaults | given
+
+
+def without_safe_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+    """What an asker would have typed."""
+    return {name: value for name, value in options.items() if _SAFE_DEFAULTS.get(name) != value}
+
+
+def require_asker(site: str, allow: Allow, asker: str) -> None:
+    if asker not in allow.askers:
+        raise Refusal(
+            site,
+            "askers",
+            f"{shown(asker)} may not ask\nWhoever runs {site} can add that name to its policy.",
+        )
+
+
+def judge(site: str, config: SiteFile, request: Request) -> Job:
+    """The job that was asked for, or else a `Refusal` by the first rule that it breaks."""
+    allow, options = config.allow, request.options
+    require_asker(site, allow, request.asker)
+    if request.data not in config.data:
+        raise Refusal(
+            site,
+            "data",
+            f"it has no data set named {shown(request.data)}\n"
+            f"Give --data a name, never a path. It offers {listed([*config.data]) or 'none'}.",
+        )
+    if options.get("task") not in allow.tasks:
+        raise Refusal(
+            site,
+            "tasks",
+            f"it does not allow {shown(options.get('task'))}\n"
+            f"It allows {listing(list(allow.tasks)) or 'no task'}.",
+        )
+    if reading := [flag(name) for name in READ_OPTION_NAMES if name in options]:
+        raise Refusal(
+            site, "options", f"only the site says how its file is read\nLeave out {reading[0]}."
+        )
+    try:
+        job = Job.from_options(options)
+    except InputError as error:
+        raise Refusal(site, "options", str(error)) from None
+
+    offered = config.data[request.data].columns
+    keys = set(map(name_key, offered))
+    if unlisted := [name for name in named_columns(job) if name_key(name) not in keys]:
+        raise Refusal(
+            site,
+            "columns",
+            f"{shown(request.data)} does not offer {listed(unlisted, 8)}\n"
+            f"It offers {listed(offered)}.",
+        )
+    for rule, reason in _floors_broken(allow, job):
+        raise Refusal(site, rule, reason)
+    return job
+
+
+def named_columns(job: Job) -> list[str]:
+    """Every column that any option names."""
+    derived = (column.name for column in job.derivation.columns)
+    names = (*job.features, *job.role_columns, *derived, *job.levels)
+    return list({name_key(name): name for name in names}.values())
+
+
+def _floors_broken(allow: Allow, job: Job) -> Iterator[tuple[str, str]]:
+    settings = job.settings
+    for name in ("min_level_count", "min_rows_per_term"):
+        if (value := getattr(job, name)) < (floor := getattr(allow, name)):
+            yield (
+                flag(name)[2:],
+                f"the job's {flag(name)} is {value:g}, below the site's floor of {floor:g}\n"
+                f"Give {flag(name)} {floor:g} or more.",
+            )
+    if job.method not in allow.methods:
+        yield "methods", f"it does not allow --method {job.method}\n{_use('method', allow.methods)}"
+    if settings.iteration not in allow.optimizers:
+        yield (
+            "optimizers",
+            f"it does not allow the optimizer {settings.iteration}\n"
+            + _use("optimizer", allow.optimizers),
+        )
+    variance, lowest = settings.noise_variance, allow.min_noise_variance
+    if variance is not None and (lowest is None or variance < lowest):
+        yield (
+            "min-noise-variance",
+            f"it does not allow --noise-variance {variance:g}\n"
+            f"Leave that out{'' if lowest is None else f', or give {lowest:g} or more'}.",
+        )
+    has_own_noise = variance is None and settings.optimizer != "tree"  # exact sums leak no bits
+    if (bits := settings.leak_bits or DEFAULT_LEAK_BITS * has_own_noise) > allow.max_leak_bits:
+        yield (
+            "max-leak-bits",
+            f"the job's --leak-bits is {bits:g}, so its noise is weaker than the site allows\n"
+            f"Give --leak-bits {allow.max_leak_bits:g} or less.",
+        )
+    if not (settings.encrypt_all or allow.plaintext):
+        yield "plaintext", "the job's totals would travel unencrypted\nGive --encrypt-all."
+    if not (job.is_strict or allow.non_strict):
+        yield "non-strict", "the job's guards would only warn of single rows\nGive --strict."
+
+
+def _use(option: str, allowed: tuple[str, ...]) -> str:
+    return f"Give {flag(option)} {' or '.join(allowed)}." if allowed else "It allows none."

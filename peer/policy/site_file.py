@@ -1,0 +1,201 @@
+"""site.toml: a standing site's files, its data sets, and what it allows."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+import msgspec
+from msgspec import Meta
+
+from coordinator_free.errors import InputError
+from coordinator_free.job import OPTIONS, Job
+from coordinator_free.settings import DEFAULT_LEAK_BITS, OPTIMIZERS
+from coordinator_free.tasks import TASKS
+from peer.files import read_document
+from peer.job_file import Options
+from peer.tables.files import is_array_file
+from peer.tables.options import ReadOptions
+
+Text = Annotated[str, Meta(min_length=1, pattern=r"^[^\x00]*$")]
+Positive = Annotated[int, Meta(ge=1)]
+_DATA_SET_NAME = re.compile(r"\w[\w .-]{0,59}")
+
+
+class _Table(msgspec.Struct, frozen=True, kw_only=True, rename="kebab"):
+    """Each field is a key of the file."""
+
+
+class Allow(_Table, frozen=True, kw_only=True):
+    """Whatever is not listed is refused."""
+
+    askers: tuple[Text, ...] = ()
+    tasks: tuple[str, ...] = ()
+    approve: Literal["auto", "manual"] = "auto"
+
+    min_sites: Annotated[int, Meta(ge=2)] = 3
+    min_level_count: Annotated[int, Meta(ge=0)] = Job.min_level_count
+    min_rows_per_term: Annotated[float, Meta(ge=0, le=1e9)] = Job.min_rows_per_term
+    #: Whether a job may go without --strict, and without --encrypt-all.
+    non_strict: bool = False
+    plaintext: bool = False
+    optimizers: tuple[str, ...] = ("tree",)
+    methods: tuple[str, ...] = ("summaries",)
+    max_leak_bits: Annotated[float, Meta(gt=0, le=32)] = DEFAULT_LEAK_BITS
+    #: None refuses every --noise-variance, as its strength depends on the data's size.
+    min_noise_variance: Annotated[float, Meta(ge=0, le=1e200)] | None = None
+
+    jobs_per_hour: Positive = 1000
+    refusals_per_day: Positive = 100
+    max_queue: Positive = 16
+
+
+class _Top(_Table, frozen=True, kw_only=True):
+    key: Text
+    network: Text
+    ledger: Text
+    listen: Text | None = None
+    proxy: Text | None = None
+    data: dict[str, Any] = {}
+    allow: dict[str, Any] = {}
+
+
+class _Data(_Table, frozen=True, kw_only=True):
+    file: Text
+    columns: Annotated[tuple[Text, ...], Meta(min_length=1)]
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    header_line: int | None = None
+    names: tuple[str | int, ...] | str | None = None
+    sheet: str | int | None = None
+    missing: tuple[str | int | float, ...] | str | int | float | None = None
+    label_rows: int | None = None
+
+
+@dataclass(frozen=True)
+class DataSet:
+    file: Path
+    #: The only ones that a job can use, or learn of.
+    columns: tuple[str, ...]
+    reading: ReadOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class SiteFile:
+    path: Path
+    key: Path
+    network: Path
+    ledger: Path
+    listen: str | None
+    proxy: str | None
+    data: Mapping[str, DataSet]
+    allow: Allow
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        document = read_document(path, "site", header_optional=True)
+        try:
+            top = _convert(document, _Top, "")
+            allow = _convert(top.allow, Allow, "allow")
+            _require_among("tasks", allow.tasks, TASKS)
+            _require_among("optimizers", allow.optimizers, OPTIMIZERS)
+            _require_among("methods", allow.methods, OPTIONS["method"].allowed)
+            data = {name: _data_set(name, table, path.parent) for name, table in top.data.items()}
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        return cls(
+            path=path,
+            key=path.parent / top.key,
+            network=path.parent / top.network,
+            ledger=path.parent / top.ledger,
+            listen=top.listen,
+            proxy=top.proxy,
+            data=data,
+            allow=allow,
+        )
+
+
+def _data_set(name: str, table: object, folder: Path) -> DataSet:
+    if not isinstance(table, dict):
+        raise InputError(f"{name!r} stands directly under [data]\nWrite [data.NAME] above it.")
+    if not _DATA_SET_NAME.fullmatch(name):
+        raise InputError(
+            f"{name!r} cannot be a data set's name\nUse up to 60 letters, digits, - and _."
+        )
+    given = msgspec.structs.asdict(_convert(table, _Data, f"data.{name}"))
+    file, columns = folder / given.pop("file"), given.pop("columns")
+    if is_array_file(file):
+        raise InputError(
+            f"[data.{name}] is an array, which has no columns or rows for a policy to guard\n"
+            "Give a table, or average the array with `subpert peer`."
+        )
+    try:
+        return DataSet(file, columns, Options.gather(None, None, given).reading())
+    except InputError as error:
+        raise InputError(f"in [data.{name}], {error}") from None
+
+
+_Kind = TypeVar("_Kind", bound=_Table)
+_PLACES: dict[type[_Table], str] = {
+    _Top: "at the top, before any [table]",
+    _Data: "under [data.NAME]",
+    Allow: "under [allow]",
+}
+
+
+def _keys(kind: type[_Table]) -> list[str]:
+    return [item.encode_name for item in msgspec.structs.fields(kind)]
+
+
+def _convert(table: dict[str, Any], kind: type[_Kind], name: str) -> _Kind:
+    where, known = f" in [{name}]" * bool(name), _keys(kind)
+    for key in table:
+        if key not in known:
+            homes = [f"Put it {place}." for home, place in _PLACES.items() if key in _keys(home)]
+            raise InputError(
+                f"there is no key {key!r}{where}\n"
+                + (homes[0] if homes else f"{_guess(key, known)}The keys are {', '.join(known)}.")
+            )
+    for item in msgspec.structs.fields(kind):
+        key = item.encode_name
+        if item.required and key not in table:
+            raise InputError(f"the key {key} is missing{where}\n{_EXAMPLES[key]}")
+        try:
+            if key in table:
+                msgspec.convert(table[key], item.type)
+        except msgspec.ValidationError as error:
+            raise InputError(
+                f"{key}{where} cannot be {table[key]!r}\n{_EXAMPLES.get(key, f'{error}.')}"
+            ) from None
+    return msgspec.convert(table, kind)
+
+
+_EXAMPLES = {
+    "key": 'Name the file that `subpert keygen` made, as in key = "north.key".',
+    "network": 'Name the network file, as in network = "network.toml".',
+    "ledger": 'Name a file for subpert to make and keep, as in ledger = "north.ledger".',
+    "data": "Write [data.NAME] above each data set.",
+    "allow": "Write [allow] above the rules.",
+    "file": 'Name the table, as in file = "visits.csv".',
+    "columns": 'List those that jobs may use, as in columns = ["age", "cost"].',
+    "askers": 'List their names in the network file, as in askers = ["ann"].',
+    "tasks": 'List them, as in tasks = ["describe", "lstsq"].',
+    "approve": 'Write approve = "auto" or approve = "manual".',
+}
+
+
+def _require_among(key: str, given: Collection[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(
+                f"{key} in [allow] cannot hold {name!r}\n"
+                f"{_guess(name, known)}Choose from {', '.join(known)}."
+            )
+
+
+def _guess(name: str, known: Collection[str]) -> str:
+    return "".join(f"Did you mean {close}? " for close in get_close_matches(name, known, n=1))

@@ -1,0 +1,118 @@
+"""A ledger's entries in plain words, and as JSON."""
+
+from collections import Counter
+from datetime import UTC, datetime
+from typing import Any
+
+from coordinator_free.errors import InputError
+from coordinator_free.job import Job
+from peer.advice import weakenings, what_became_public
+from peer.job_file import as_typed
+from peer.policy.ledger import Entry
+from peer.policy.rules import named_columns, without_safe_defaults
+from peer.policy.site_file import SiteFile
+from peer.text import listing, printable
+
+Sums = list[dict[str, Any]]
+_WIDTH = 10
+
+
+def command_of(entry: Entry) -> str:
+    """As it was typed after `subpert ask`. A refused request may be anything."""
+    try:
+        return as_typed(without_safe_defaults(Job.from_options(entry.options).options()))
+    except InputError:
+        return str(entry.options or entry.task)
+
+
+def as_json(entry: Entry, sums: Sums) -> dict[str, Any]:
+    approval = entry.approval and {
+        "state": entry.approval,
+        "by": entry.decided_by,
+        "time": _moment(entry.decided),
+    }
+    return {
+        "id": entry.id,
+        "time": _moment(entry.time),
+        "ended": _moment(entry.ended),
+        "asker": entry.asker,
+        "task": entry.task,
+        "data": entry.data,
+        "job": entry.options,
+        "sites": entry.sites or [],
+        "columns": entry.columns or [],
+        "opened": sums,
+        "outcome": entry.outcome,
+        "unfinished": entry.unfinished,
+        "rule": entry.rule,
+        "reason": entry.reason,
+        "attempts": entry.attempts,
+        "approval": approval,
+    }
+
+
+def as_record(entry: Entry, sums: Sums) -> str:
+    """What was asked, and what came of it."""
+    purposes = Counter(opened["purpose"] for opened in sums)
+    kinds = ", ".join(f"{count:,} {purpose}" for purpose, count in purposes.items())
+    values = sum(opened["size"] for opened in sums)
+    approval: str = entry.approval or ""
+    if entry.decided is not None:
+        approval += f", by {entry.decided_by} at {_moment(entry.decided)}"
+    lines = {
+        "Asker": entry.asker,
+        "Job": command_of(entry),
+        "Data set": entry.data,
+        "Columns": ", ".join(entry.columns or ()),
+        "Sites": ", ".join(entry.sites or ()),
+        "Approval": approval,
+        "Attempts": f"{entry.attempts:,}" * (entry.attempts > 1),
+        "Opened": f"{values:,} pooled values in these sums: {kinds}" if sums else "nothing",
+        "Rule": entry.rule or "",
+        "Reason": (entry.reason or "").partition("\n")[0],
+    }
+    return _block(f"{_heading(entry)}  {entry.unfinished or entry.outcome}", list(lines.items()))
+
+
+def as_proposal(entry: Entry, config: SiteFile) -> str:
+    """What a person is asked to approve."""
+    job, data_set = Job.from_options(entry.options), config.data.get(entry.data)
+    columns = ", ".join(named_columns(job))
+    if job.finds_features:
+        offered = list(data_set.columns if data_set else ())
+        every = f"every numeric one of {listing(offered, len(offered))}"
+        columns = f"{columns}, and {every}" if columns else every
+    sites = f"at least {config.allow.min_sites}, including this one"
+    state = (
+        "" if entry.unfinished else "no longer waiting. If you approve, it runs when asked again"
+    )
+    lines = [
+        ("Asker", ", ".join(filter(None, (entry.asker, state)))),
+        ("Task", job.spec.title),
+        ("Job", command_of(entry)),
+        ("Data set", f"{entry.data} ({data_set.file})" if data_set else entry.data),
+        ("Columns", columns),
+        ("Rows", "all" if job.where is None else f"those where {job.where}"),
+        ("Sites", sites),
+        *(("Release", sentence) for sentence in what_became_public(job)),
+        ("Release", f"The result goes to {entry.asker}."),
+        *(("Warning", warning) for warning in weakenings(job)),
+        ("Warning", "" if job.is_strict else "its guards only warn of totals that give rows away"),
+    ]
+    return _block(_heading(entry), lines)
+
+
+def _heading(entry: Entry) -> str:
+    return f"{_moment(entry.time)}  job {entry.id[:8] or '-'}"
+
+
+def _block(heading: str, lines: list[tuple[str, str]]) -> str:
+    """An asker's line break is spelled out, so that its text cannot pose as another line."""
+    rows = [heading, *(f"  {name:{_WIDTH}}{text}" for name, text in lines if text)]
+    return "\n".join(printable(row).replace("\n", "\\n") for row in rows)
+
+
+def _moment(seconds: float | None) -> str | None:
+    if seconds is None:
+        return None
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -1,0 +1,52 @@
+import pytest
+
+from coordinator_free.errors import InputError
+from peer.policy.site_file import SiteFile
+from peer.tables.options import ReadOptions
+
+TOP = 'key = "north.key"\nnetwork = "../network.toml"\nledger = "north.ledger"\n'
+DATA = '[data.visits]\nfile = "visits.csv"\ncolumns = ["age"]\n'
+
+
+def read(folder, text):
+    (folder / "site.toml").write_text(text)
+    return SiteFile.read(folder / "site.toml")
+
+
+def test_paths_are_relative_to_the_file_and_nothing_is_allowed_unless_listed(tmp_path):
+    config = read(tmp_path, TOP + DATA + 'header-line = 2\nmissing = [-9, "age=0"]\n')
+    assert (config.key, config.network) == (tmp_path / "north.key", tmp_path / "../network.toml")
+    assert config.data["visits"].file == tmp_path / "visits.csv"
+    assert config.data["visits"].reading == ReadOptions(header_line=2, missing=("-9", "age=0"))
+    allow = config.allow
+    assert (allow.askers, allow.tasks, allow.optimizers) == ((), (), ("tree",))
+    assert (allow.min_sites, allow.min_level_count) == (3, 3)
+    assert not allow.plaintext and not allow.non_strict
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TOP + "[allow]\nmin_sites = 4", "no key 'min_sites' in [allow]\nDid you mean min-sites?"),
+        (TOP + "[alow]\n", "Did you mean allow?"),
+        (TOP + DATA + "colums = []", "no key 'colums' in [data.visits]"),
+        (TOP + DATA + 'approve = "manual"', "Put it under [allow]."),
+        (DATA + TOP, "the key key is missing"),
+        (TOP + '[data.visits]\nfile = "v.csv"', "columns is missing in [data.visits]"),
+        (TOP + '[data]\nfile = "v.csv"', "Write [data.NAME]"),
+        (TOP + DATA.replace("visits]", '"../v"]'), "cannot be a data set's name"),
+        (TOP + DATA.replace(".csv", ".npy"), "is an array"),
+        (TOP + DATA + 'decimal = ";"', "in [data.visits], --decimal must be"),
+        (TOP + '[allow]\naskers = "ann"', 'askers = ["ann"]'),
+        (TOP + '[allow]\ntasks = ["logistc"]', "Did you mean logistic?"),
+        (TOP + '[allow]\napprove = "manuel"', 'approve = "manual"'),
+        (TOP + "[allow]\nmin-sites = 1", "min-sites in [allow] cannot be 1"),
+        (TOP + "[allow]\nmin-rows-per-term = nan", "cannot be nan"),
+        (TOP + '[allow]\nplaintext = "false"', "plaintext in [allow] cannot be 'false'"),
+        (TOP + "[allow", "not a valid site file"),
+    ],
+)
+def test_a_mistake_is_an_error(tmp_path, text, message):
+    with pytest.raises(InputError) as caught:
+        read(tmp_path, text)
+    assert message in str(caught.value) and "site.toml" in str(caught.value)

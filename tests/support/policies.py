@@ -1,0 +1,130 @@
+"""Standing sites' gates, with real files and ledgers, which run their jobs in the simulator."""
+
+import itertools
+import time
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from coordinator_free.errors import SubpertError
+from coordinator_free.graphs.graph import Graph
+from coordinator_free.simulator import Simulator
+from coordinator_free.tasks import TASKS
+from peer.events import Events
+from peer.identity.keys import make_key
+from peer.policy import wording
+from peer.policy.gate import Gate
+from peer.policy.ledger import Ledger
+from peer.policy.request import Request
+from peer.policy.rules import with_safe_defaults
+from peer.policy.site_file import SiteFile
+
+NAMES = ("east", "north", "south", "west")
+OFFERED = ["age", "sex", "smoker", "bmi", "cost", "days", "died"]
+_IDS = itertools.count(1)
+
+
+def visits(rows=60, seed=0):
+    """No two patients share an age, and `secret` is never offered."""
+    rng = np.random.default_rng(seed)
+    age = rng.uniform(20, 90, rows).round(5)
+    return pd.DataFrame(
+        {
+            "age": age,
+            "sex": rng.choice(["f", "m"], rows),
+            "smoker": rng.integers(0, 2, rows),
+            "bmi": rng.normal(26, 4, rows).round(3),
+            "cost": (1000 + 20 * age + rng.normal(0, 300, rows)).round(2),
+            "days": rng.integers(1, 400, rows),
+            "died": rng.integers(0, 2, rows),
+            "secret": rng.normal(size=rows).round(4),
+        }
+    )
+
+
+def write_site(folder, name, data=None, **allow):
+    """NAME.toml, for NAME.csv. An underscore in a rule's name stands for a hyphen."""
+    rules = {"askers": ["ann", "bob"], "tasks": list(TASKS)}
+    rules |= {key.replace("_", "-"): value for key, value in allow.items()}
+    document = {
+        "key": f"{name}.key",
+        "network": "network.toml",
+        "ledger": f"{name}.ledger",
+        "data": data or {"visits": {"file": f"{name}.csv", "columns": OFFERED}},
+        "allow": rules,
+    }
+    (path := folder / f"{name}.toml").write_text(tomli_w.dumps(document))
+    return path
+
+
+def request(task="average", asker="ann", data="visits", **options):
+    number = next(_IDS)
+    return Request(f"{number:08x}" * 4, asker, data, with_safe_defaults({"task": task, **options}))
+
+
+class Sites:
+    def __init__(self, folder, names=NAMES, **allow):
+        self.folder, self.now, self.gates, self.frames = folder, time.time(), {}, {}
+        #: The purpose of each sum of which any share was sent in the last job.
+        self.sent = []
+        for seed, name in enumerate(names):
+            make_key(name, None, folder)
+            self.write(name, visits(seed=seed))
+            write_site(folder, name, **allow)
+        self.restart()
+
+    def write(self, name, frame):
+        self.frames[name] = frame
+        frame.to_csv(self.folder / f"{name}.csv", index=False)
+
+    def config(self, name):
+        return SiteFile.read(self.folder / f"{name}.toml")
+
+    def restart(self):
+        self.gates = {name: Gate(self.config(name), lambda: self.now) for name in self.frames}
+
+    def allow(self, name, **rules):
+        write_site(self.folder, name, **rules)
+        self.gates[name].reload(self.config(name))
+
+    @property
+    def pooled(self):
+        return pd.concat(self.frames.values(), ignore_index=True)
+
+    def ledger(self, name="north"):
+        with Ledger(self.folder / f"{name}.ledger").open() as pages:
+            return [wording.as_json(entry, pages.sums(entry.number)) for entry in pages.entries()]
+
+    def ask(self, task="average", *, among=None, **options):
+        return self.run(request(task, **options), among)
+
+    def run(self, asked, among=None):
+        """The result. If any site fails, this raises the first one's error."""
+        names, self.sent = sorted(among or self.gates), []
+        tickets = []
+        try:
+            for name in names:
+                tickets.append(self.gates[name].admit(asked))
+            for ticket in tickets:
+                ticket.bind(names)
+            first, *others = self.perform(names, tickets)
+        except SubpertError as error:
+            for ticket in tickets:
+                ticket.finish(error)
+            raise
+        for ticket in tickets:
+            ticket.finish(None)
+        assert all(other == first for other in others)
+        return first
+
+    def perform(self, names, tickets):
+        def observe(sender, receiver, message, sealed):
+            if message.plan:
+                self.sent.append(message.plan["purpose"])
+
+        graph = Graph(names, itertools.combinations(range(len(names)), 2))
+        return Simulator(graph, np.random.default_rng(0), observe).analyse(
+            lambda network: tickets[network.node.index].perform(network, lambda: None, Events()),
+            tickets[0].job.settings,
+        )
