@@ -4,14 +4,11 @@ import math
 from collections.abc import Collection, Mapping
 from random import Random
 
-import networkx
-
 from coordinator_free.graphs.graph import Graph
+from coordinator_free.graphs.weak_points import protects_all
 
 Point = tuple[float, float]
 
-#: A person is exposed only if all their neighbours collude.
-NEIGHBOURS = 3
 _CANDIDATES = 8
 
 
@@ -30,18 +27,10 @@ def geometric_edges(points: Mapping[str, Point]) -> tuple[tuple[str, str], ...]:
     radius = math.sqrt(2 * math.log(len(names)) / len(names))
     while True:
         edges = tuple((a, b) for a, b, distance in pairs if distance <= radius)
-        if _protects(names, edges):
+        if protects_all(names, edges):
             return edges
         radius *= 1.05
 
 
 def protects(graph: Graph) -> bool:
-    return _protects(graph.names, graph.named_edges)
-
-
-def _protects(names: Collection[str], edges: Collection[tuple[str, str]]) -> bool:
-    """All have enough neighbours, and nobody splits the room alone and learns each part's sum."""
-    links = networkx.Graph(list(edges))
-    links.add_nodes_from(names)
-    fewest = min(degree for _, degree in links.degree)
-    return fewest >= min(NEIGHBOURS, len(names) - 1) and bool(networkx.is_biconnected(links))
+    return protects_all(graph.names, graph.named_edges)

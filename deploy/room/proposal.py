@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from coordinator_free.errors import InputError, JobError
+from coordinator_free.graphs.weak_points import NEIGHBOURS
 from deploy.room.code import check_words, commitment
-from deploy.room.layout import NEIGHBOURS, protects
+from deploy.room.layout import protects
 from deploy.room.messages import Pairs, Proposal, canonical
 from deploy.room.question import FEWEST_SITES, Question
 from peer.identity.address import Address

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 from coordinator_free.errors import InputError
+from coordinator_free.graphs import weak_points
 from coordinator_free.job import Job
 from deploy.bench.contenders import reserved_port
-from deploy.room import door, guest, layout, lobby, pake
+from deploy.room import door, guest, lobby, pake
 from deploy.room import messages as say
 from deploy.room.answer import checked
 from deploy.room.channel import enter
@@ -105,7 +106,7 @@ def test_a_host_that_hands_out_two_rosters_is_caught_before_any_sum(monkeypatch)
             return msgspec.structs.replace(note, edges=edges)
         return note
 
-    monkeypatch.setattr(layout, "NEIGHBOURS", 4)  # so that the true graph is complete
+    monkeypatch.setattr(weak_points, "NEIGHBOURS", 4)  # so that the true graph is complete
     monkeypatch.setattr(guest, "LINK_SECONDS", 3)
     monkeypatch.setattr("deploy.room.proposal.protects", lambda graph: True)
     tamper(monkeypatch, two_rosters)
