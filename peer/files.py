@@ -88,6 +88,15 @@ def _require_known_version(path: Path, version: object) -> None:
         )
 
 
+def stamp(path: Path) -> object:
+    """Differs once the file has been edited, replaced or removed."""
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+
 def text_field(document: object, key: str, path: Path) -> str:
     value = document.get(key) if isinstance(document, dict) else None
     if not isinstance(value, str):

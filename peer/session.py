@@ -121,6 +121,10 @@ class Session:
         if self._board.failure:
             raise self._board.failure
 
+    def interrupt(self, error: SubpertError) -> None:
+        """From any thread: make the job fail at its next wait or check."""
+        self._board.failure = self._board.failure or error
+
     def send(self, neighbour: int, message: Message, *, sealed: bool = False) -> None:
         if self._view:
             self._view.sent(self._names[neighbour], message)

@@ -36,6 +36,8 @@ class Site:
     key: Key
     #: An address to bind, or a socket that already listens and that outlasts the job.
     listen: Address | socket.socket | None = None
+    #: An inner listener, if someone else waits at the relay and passes this job's calls on to it.
+    relay_door: socket.socket | None = None
     #: By neighbour: an address to dial instead of the one on its card, such as a tap's.
     via: Mapping[str, Address] = field(default_factory=dict)
     #: Every outgoing connection goes through it.
@@ -104,9 +106,10 @@ class Site:
             relay = door = None
             if self.roster.relay:
                 relay = RelayClient(self.roster.relay, self.card.name, self.key, self.proxy)
-                door = RelayDoor(stack.enter_context(inner_listener()), relay)
-                delay = min(map(self._relay_delay, neighbours))
-                services.append(partial(relay.answer_calls, door.listener, delay))
+                door = RelayDoor(self.relay_door or stack.enter_context(inner_listener()), relay)
+                if not self.relay_door:
+                    delay = min(map(self._relay_delay, neighbours))
+                    services.append(partial(relay.answer_calls, door.listener, delay))
             plans = {j: self._dialling(j, relay, calls_all) for j in neighbours}
             for route in (route for plan in plans.values() for route in plan.routes):
                 stack.callback(route.close)

@@ -44,6 +44,9 @@ class Terminal(Events):
     def tell(self, text: str) -> None:
         self._print(paragraph("note", text))
 
+    def say(self, text: str) -> None:
+        self._print(printable(text))
+
     def waiting(self, missing: list[str], total: int) -> None:
         self._peers = f"{total - len(missing)}/{total} peers up"
         if not missing:
@@ -52,7 +55,7 @@ class Terminal(Events):
             self.status(f"{self._peers}, waiting for {listing(missing, 4)}")
         elif self._logs_waits and time.monotonic() >= self._next_notice:
             self._next_notice = time.monotonic() + _NOTICE_SECONDS
-            self._print(printable(f"waiting for {listing(missing)}"))
+            self.say(f"waiting for {listing(missing)}")
 
     def reading(self, rows: int) -> None:
         self.status(f"{self._peers}  reading: {rows:,} rows".strip())

@@ -20,6 +20,7 @@ from subpert._packages import require_own_package
 if TYPE_CHECKING:
     from coordinator_free.analyses.result import Result
     from coordinator_free.optimization.problems import LocalProblem
+    from subpert._ask import ask
     from subpert._local import launch, run_local, simulate
     from subpert._session import Session, connect, join
 
@@ -33,6 +34,7 @@ __all__ = [
     "Session",
     "SubpertError",
     "__version__",
+    "ask",
     "connect",
     "join",
     "launch",
@@ -44,6 +46,7 @@ __all__ = [
 _HOMES = {
     "Result": "coordinator_free.analyses.result",
     "LocalProblem": "coordinator_free.optimization.problems",
+    "ask": "subpert._ask",
     **dict.fromkeys(("launch", "run_local", "simulate"), "subpert._local"),
     **dict.fromkeys(("Session", "connect", "join"), "subpert._session"),
 }

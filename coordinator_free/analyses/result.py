@@ -52,6 +52,8 @@ class Result:
     bytes: int = 0
     #: The neighbours whose links to this site went through a relay.
     relayed: tuple[str, ...] = ()
+    #: Those who took part with data, in a job that was asked of standing sites.
+    sites: tuple[str, ...] | None = None
     #: The privacy level in bits a number. Infinite if there was no noise.
     leak_bits: float = 0.0
 

@@ -99,12 +99,12 @@ reading_options = _together(
     _option("--sheet", "NAME", "The sheet of a workbook."),
 )
 
-#: A command takes these as **flags, and hands them to `gather_options`.
-job_options = _together(
+#: A command takes these as **flags, and hands them to `gather_options`. An asker reads no file.
+sent_job_options = _together(
     _option("--job", "FILE", "Options from a shared TOML file. Flags override it.", type=PATH),
     *(_job_flag(name, option) for name, option in OPTIONS.items()),
-    reading_options,
 )
+job_options = _together(sent_job_options, reading_options)
 
 
 def gather_options(task: str, flags: dict[str, Any]) -> Options:
@@ -112,7 +112,7 @@ def gather_options(task: str, flags: dict[str, Any]) -> Options:
         column: text_list("levels", listed)
         for column, listed in split_pairs("--levels", "COLUMN=A,B", flags["levels"]).items()
     }
-    given = flags | {"levels": levels or None, "missing": flags["missing"] or None}
+    given = flags | {"levels": levels or None, "missing": flags.get("missing") or None}
     given["features"] = ",".join(flags["features"]) if flags["features"] else None
     for name in (name for name, option in OPTIONS.items() if option.kind in ("name", "text")):
         if len(flags[name]) > 1:  # keeping the last would quietly fit another model

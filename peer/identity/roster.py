@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -38,15 +38,7 @@ class Roster:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        document = read_document(path, "network")
-        entries, edges = document.get("peers"), document.get("edges")
-        if not isinstance(entries, list) or not isinstance(edges, list):
-            raise InputError(f"{path} lacks its peers or edges\nMake it with `subpert network`.")
-        for edge in edges:
-            if not isinstance(edge, list) or list(map(type, edge)) != [str, str]:
-                raise InputError(f'{path} has the edge {edge!r}\nWrite each as ["one", "other"].')
-        cards = [Card.from_entry(entry, path) for entry in entries]
-        relay = read_address(document, "relay", path)
+        cards, edges, relay = read_network(path)
         try:
             return cls.of(cards, edges, relay)
         except InputError as error:
@@ -95,20 +87,41 @@ class Roster:
         return self.graph.names.index(name)
 
     def index_of_key(self, key: Key) -> int:
-        for index, card in enumerate(self.cards):
-            if card.certificate == key.certificate:
-                return index
-        if key.name in self.graph.names:
+        return self.cards.index(card_of(key, self.cards))
+
+
+def read_network(path: Path) -> tuple[tuple[Card, ...], list[list[str]], Address | None]:
+    """Its cards, edges and relay. The edges are not yet checked against the cards."""
+    document = read_document(path, "network")
+    entries, edges = document.get("peers"), document.get("edges")
+    if not isinstance(entries, list) or not isinstance(edges, list):
+        raise InputError(f"{path} lacks its peers or edges\nMake it with `subpert network`.")
+    for edge in edges:
+        if not isinstance(edge, list) or list(map(type, edge)) != [str, str]:
+            raise InputError(f'{path} has the edge {edge!r}\nWrite each as ["one", "other"].')
+    cards = [Card.from_entry(entry, path) for entry in entries]
+    relay = read_address(document, "relay", path)
+    try:
+        return distinct_cards(cards), edges, relay
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def card_of(key: Key, cards: Collection[Card]) -> Card:
+    for card in cards:
+        if card.certificate == key.certificate:
+            return card
+    for card in cards:
+        if card.name == key.name:
             raise InputError(
                 f"{key.path} is the wrong key: the network file holds another one for {key.name}\n"
-                f"expected {self.cards[self.index(key.name)].fingerprint}, "
-                f"got {fingerprint(key.certificate)}\n"
+                f"expected {card.fingerprint}, got {fingerprint(key.certificate)}\n"
                 f"If {key.name} made a new key, rebuild the network file from its new card."
             )
-        raise InputError(
-            f"{key.path} is the wrong key: the network file does not list {key.name!r}\n"
-            f"Use the key of one of {', '.join(self.graph.names)}, or add this site's card."
-        )
+    raise InputError(
+        f"{key.path} is the wrong key: the network file does not list {key.name!r}\n"
+        f"Use the key of one of {', '.join(card.name for card in cards)}, or add this site's card."
+    )
 
 
 def distinct_cards(cards: Iterable[Card]) -> tuple[Card, ...]:

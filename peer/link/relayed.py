@@ -8,6 +8,7 @@ then GO. All that follows is the link's own ZeroMQ stream, with its TLS from end
 import asyncio
 import json
 import socket
+from collections.abc import Callable
 from contextlib import suppress
 
 from peer.identity.address import Address
@@ -34,13 +35,16 @@ class RelayClient:
         self.trouble: str | None = None
         self._address, self._name, self._key, self._proxy = address, name, key, proxy
 
-    async def call(self, callee: str | None) -> Stream:
-        """A stream to this member once it comes. With None, to whichever member calls next."""
+    async def call(self, callee: str | None, on_wait: Callable[[], None] = lambda: None) -> Stream:
+        """A stream to this member once it comes. With None, to whichever member calls next.
+
+        `on_wait` is called each time that the relay says that the other end is not there yet.
+        """
         stream = await (
             self._proxy.open(self._address) if self._proxy else connect(self._address, "the relay")
         )
         try:
-            await self._request(stream, callee)
+            await self._request(stream, callee, on_wait)
         except BaseException:
             stream.writer.close()
             raise
@@ -60,7 +64,9 @@ class RelayClient:
                 calls.add(call := asyncio.create_task(_pass_on(far, door)))
                 call.add_done_callback(calls.discard)
 
-    async def _request(self, stream: Stream, callee: str | None) -> None:
+    async def _request(
+        self, stream: Stream, callee: str | None, on_wait: Callable[[], None]
+    ) -> None:
         async def hear() -> bytes:
             async with asyncio.timeout(3 * WAIT_SECONDS):
                 return await stream.reader.readuntil(b"\n")
@@ -73,11 +79,12 @@ class RelayClient:
             stream.writer.write(json.dumps([self._name, callee, signature.hex()]).encode() + b"\n")
             while (line := await hear()) == WAIT:
                 self.trouble = None
+                on_wait()
         if line == REFUSED:
             raise RouteError(
                 f"the relay at {self._address} does not have {self._name}'s key"
                 + (f", or does not know {callee}" if callee else "")
-                + "\nRestart the relay with the network file that the sites use."
+                + "\nGive the relay the network file that the sites use."
             )
         if line != GO:
             raise RouteError(

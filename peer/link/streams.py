@@ -114,9 +114,8 @@ def in_background(*services: Service) -> Iterator[None]:
         await stop.wait()
         for task in running:
             task.cancel()
-        await asyncio.wait(
-            asyncio.all_tasks() - {asyncio.current_task()}, timeout=_LAST_BYTES_SECONDS
-        )
+        if others := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(others, timeout=_LAST_BYTES_SECONDS)
 
     def run() -> None:
         with asyncio.Runner(loop_factory=lambda: loop) as runner:

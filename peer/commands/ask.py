@@ -1,0 +1,192 @@
+"""subpert ask"""
+
+import asyncio
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+
+from coordinator_free.errors import InputError, JobError, NetworkError
+from coordinator_free.job import text_list
+from coordinator_free.tasks import TASKS
+from peer.advice import graph_warnings, job_warnings, key_warnings
+from peer.commands.options import (
+    PATH,
+    TASK_HELP,
+    gather_options,
+    json_option,
+    proxy_option,
+    sent_job_options,
+)
+from peer.commands.output import show_result
+from peer.files import prepare_folder
+from peer.identity.keys import Key
+from peer.link.proxy import Proxy
+from peer.report.page import Record, keep_report
+from peer.results import RESULT_FILES, result_document, save_result
+from peer.site import DEFAULT_MAX_WAIT, DEFAULT_TIMEOUT
+from peer.standing.asker import Asker
+from peer.standing.members import Members
+from peer.standing.messages import Agreed, Offer, Pending, Refused
+from peer.standing.question import job_to_ask
+from peer.standing.roll_call import Watcher, merged
+from peer.terminal import Terminal
+from peer.text import aligned, listing, printable
+
+_ANSWERS = {
+    Agreed: "agrees",
+    Pending: "waits for someone there to run `subpert approve`",
+    Refused: "refuses",
+}
+#: Where there is no live line, a wait is mentioned once it has lasted this long.
+_NOTICE_SECONDS = 2.0
+
+
+class _Shown(Watcher):
+    def __init__(self, terminal: Terminal) -> None:
+        self._terminal = terminal
+        self._delay, self._notice_at = "", 0.0
+        #: They are told only if the job goes on without those sites, and else as its error.
+        self.refusals: list[str] = []
+
+    def answered(self, name: str, answer: Pending | Agreed | Refused) -> None:
+        self._terminal.say(f"{name} {_ANSWERS[type(answer)]}")
+        if isinstance(answer, Refused):
+            self.refusals.append(answer.reason)
+
+    def waiting(self, what: str) -> None:
+        self._terminal.status(what)
+        if what != self._delay:
+            self._delay, self._notice_at = what, time.monotonic() + _NOTICE_SECONDS
+        elif time.monotonic() >= self._notice_at and not sys.stderr.isatty():
+            self._notice_at = float("inf")
+            self._terminal.say(what)
+
+    def warn(self, text: str) -> None:
+        self._terminal.warn(text)
+
+
+@click.command(epilog=TASK_HELP)
+@click.argument("task", type=click.Choice(TASKS), metavar="TASK", required=False)
+@click.option("--data", metavar="NAME", help="The data set, as the sites' policies name it.")
+@click.option("--list", "wants_list", is_flag=True, help="Show what the sites offer, with no job.")
+@click.option("--network", required=True, type=PATH, metavar="FILE", help="The network file.")
+@click.option("--key", required=True, type=PATH, metavar="FILE", help="The asker's NAME.key.")
+@click.option(
+    "--min-sites", type=int, metavar="N", help="Run among those who are present, if N agree."
+)
+@click.option("--sites", metavar="A,B", help="Ask these members only. [default: all]")
+@click.option("--out", type=PATH, metavar="DIR", help="Keep the result and a report here.")
+@json_option
+@proxy_option
+@click.option(
+    "--timeout",
+    default=DEFAULT_TIMEOUT,
+    metavar="SECONDS",
+    help=f"Wait for an absent or lost site. [default: {DEFAULT_TIMEOUT:g}]",
+)
+@click.option(
+    "--max-wait",
+    default=DEFAULT_MAX_WAIT,
+    metavar="SECONDS",
+    help=f"Wait for approval, the queue and the job. [default: {DEFAULT_MAX_WAIT:g}]",
+)
+@click.option("--no-encrypt-all", is_flag=True, help="Leave masked sums and totals in the clear.")
+@click.option("--no-strict", is_flag=True, help="Let the guards warn instead of refusing.")
+@sent_job_options
+def ask(
+    task: str | None,
+    data: str | None,
+    wants_list: bool,
+    network: Path,
+    key: Path,
+    min_sites: int | None,
+    sites: str | None,
+    out: Path | None,
+    wants_json: bool,
+    proxy: str | None,
+    timeout: float,
+    max_wait: float,
+    no_encrypt_all: bool,
+    no_strict: bool,
+    **flags: Any,
+) -> None:
+    """Send a job to the standing sites, and print its result. The asker needs no data.
+
+    Each site's policy decides whether it takes part. Unless you say otherwise, the job has
+    --optimizer tree, --encrypt-all and --strict.
+
+    \b
+    Examples:
+      subpert ask --list --network network.toml --key ann.key
+      subpert ask lstsq --target cost --data visits --network network.toml --key ann.key
+    """
+    asker = Asker(
+        members=Members.read(network),
+        key=Key.read(key),
+        proxy=None if proxy is None else Proxy.parse(proxy),
+        sites=() if sites is None else text_list("sites", sites),
+        timeout=timeout,
+        max_wait=max_wait,
+    )
+    if wants_list and not task:
+        _show_offers(asyncio.run(asker.browse()), wants_json)
+        return
+    if wants_list or not task or data is None:
+        raise InputError(
+            "ask needs either a TASK with --data NAME, or --list\n"
+            "--list shows the data sets and tasks on offer."
+        )
+    for name, is_off in (("encrypt_all", no_encrypt_all), ("strict", no_strict)):
+        flags[name] = False if is_off and not flags[name] else flags[name]
+    job, notes = job_to_ask(gather_options(task, flags))
+    with Terminal() as terminal:
+        for warning in key_warnings(asker.key) + job_warnings(job):
+            terminal.warn(warning)
+        for note in notes:
+            terminal.tell(note)
+        if out:
+            prepare_folder(out, RESULT_FILES)
+        shown = _Shown(terminal)
+        result = asyncio.run(asker.ask(job, data, min_sites, shown))
+        roster = asker.members.roster(result.sites or ())
+        for warning in shown.refusals + graph_warnings(roster.graph):
+            terminal.warn(warning)
+    document = result_document(job, result, out)
+    if out:
+        save_result(out, result, document)
+    show_result(result, document, wants_json, listing(list(roster.graph.names)))
+    record = Record(job, result, roster.graph, roster.cards, is_whole_network=True)
+    if (report := out and keep_report(out, record)) and not wants_json:
+        click.echo(printable(f"\nReport: {report}"))
+
+
+def _show_offers(answers: dict[str, Offer | Refused | None], wants_json: bool) -> None:
+    offers = {name: offer for name, offer in answers.items() if isinstance(offer, Offer)}
+    refusals = [answer.reason for answer in answers.values() if isinstance(answer, Refused)]
+    silent = [name for name, answer in answers.items() if answer is None]
+    if not offers and refusals:
+        raise JobError(merged(refusals))
+    if not offers:
+        raise NetworkError(
+            f"no answer from {listing(silent)}\nCheck that `subpert serve` is running at the "
+            "sites, and `subpert relay` if the network has one."
+        )
+    if refusals:
+        Terminal().warn(merged(refusals))
+    if wants_json:
+        listed = {name: msgspec.structs.asdict(offer) for name, offer in offers.items()}
+        click.echo(json.dumps(listed, indent=2))
+        return
+    data = [["site", "data set", "columns"]]
+    rules = [["site", "fewest sites", "approval", "tasks"]]
+    for name, offer in offers.items():
+        data += [[name, title, ", ".join(columns)] for title, columns in offer.data.items()]
+        rules.append([name, str(offer.min_sites), offer.approve, ", ".join(offer.tasks)])
+    click.echo(printable(f"{aligned(data)}\n\n{aligned(rules)}"))
+    if silent:
+        click.echo(f"\nNot serving: {', '.join(silent)}.")

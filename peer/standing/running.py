@@ -1,0 +1,90 @@
+"""One attempt at one job, at one site. It gets links, keys and counters of its own."""
+
+import hashlib
+import logging
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import msgspec
+
+from coordinator_free.errors import InputError, SubpertError
+from peer.advice import graph_warnings
+from peer.events import Events
+from peer.policy.request import Request
+from peer.policy.ticket import Ticket
+from peer.session import Session
+from peer.site import Site
+from peer.standing.messages import Done
+
+#: The sites were all there a moment ago, so a link needs less patience than those of `peer`.
+LINK_SECONDS = 30.0
+_TRAFFIC = ("rounds", "messages", "bytes", "relayed")
+
+log = logging.getLogger("subpert.serve")
+
+
+def to_confirm(request: Request, sites: Sequence[str]) -> dict[str, Any]:
+    """What the sites compare among themselves before any sum, so that they need trust no asker."""
+    digest = hashlib.sha256(msgspec.msgpack.encode(request, order="sorted")).hexdigest()
+    return {"the request": digest, "the list of sites": list(sites)}
+
+
+class _Logged(Events):
+    def warn(self, text: str) -> None:
+        log.warning("%s", text)
+
+    def tell(self, text: str) -> None:
+        log.info("%s", text)
+
+
+class Attempt:
+    """It runs in a thread of its own, from which it calls `report` once."""
+
+    def __init__(
+        self,
+        make_site: Callable[[], Site],
+        request: Request,
+        ticket: Ticket,
+        report: Callable[[Done | SubpertError], None],
+    ) -> None:
+        self._make_site, self._request, self._ticket = make_site, request, ticket
+        self._report = report
+        self._session: Session | None = None
+        self._stopped: SubpertError | None = None
+        # A daemon, so that a long computation cannot hold up the site's exit.
+        threading.Thread(target=self._run, name="job", daemon=True).start()
+
+    def stop(self, error: SubpertError) -> None:
+        self._stopped = error
+        if session := self._session:
+            session.interrupt(error)
+
+    def _run(self) -> None:
+        ending: Done | SubpertError
+        try:
+            ending = self._perform()
+        except SubpertError as error:
+            ending = error
+        except Exception as error:  # such as a lack of memory, which the site must outlive
+            log.exception("the job met an unexpected error")
+            ending = InputError(f"an unexpected {type(error).__name__}")
+        self._session = None
+        self._report(ending)
+
+    def _perform(self) -> Done:
+        site, events = self._make_site(), _Logged()
+        for warning in graph_warnings(site.roster.graph, site.index):
+            events.warn(warning)
+        with site.open_transport() as wires:
+            session = self._session = Session(site, self._ticket.job.settings, events, wires)
+            if self._stopped:
+                raise self._stopped
+            with session:
+                network = session.network
+                network.compare(to_confirm(self._request, site.roster.graph.names))
+                result = self._ticket.perform(network, session.check, events)
+            relayed = session.relayed
+        shared = {key: value for key, value in result.as_json().items() if key not in _TRAFFIC}
+        shared["leak_bits"] = network.leak_bits
+        return Done(shared, network.rounds, session.messages_sent, session.bytes_sent, relayed)

@@ -1,0 +1,255 @@
+"""A standing site: the sockets, files and clock around its `Desk`."""
+
+import asyncio
+import logging
+import os
+import time
+from collections import Counter
+from collections.abc import Collection, Hashable, Mapping
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import cast
+
+import msgspec
+
+from coordinator_free.errors import NetworkError, SubpertError
+from peer.advice import key_warnings
+from peer.files import stamp
+from peer.identity.address import Address
+from peer.identity.keys import Card
+from peer.link import listening
+from peer.link.proxy import Proxy
+from peer.link.relayed import RelayClient
+from peer.link.streams import serve
+from peer.link.tls import Credentials
+from peer.policy.gate import Gate
+from peer.policy.request import Request
+from peer.policy.ticket import Ticket
+from peer.site import Site
+from peer.standing import messages
+from peer.standing.desk import Desk
+from peer.standing.door import Door
+from peer.standing.health import answer_probe
+from peer.standing.line import HANDSHAKE_SECONDS, Line
+from peer.standing.messages import Done, FromAsker, Note
+from peer.standing.running import LINK_SECONDS, Attempt
+from peer.standing.setup import Setup
+from peer.standing.signing import BadRequestError, verified
+
+TICK_SECONDS = 0.5
+#: How long a stopping site waits for its job to end.
+_STOP_SECONDS = 4.0
+#: A member's lines beyond those that the queue could hold.
+_SPARE_LINES = 16
+
+log = logging.getLogger("subpert.serve")
+
+
+class Server:
+    """Making one reads its files. `stop` and `reload` may be called from any thread."""
+
+    def __init__(
+        self,
+        path: Path,
+        listen: Address | None = None,
+        proxy: Proxy | None = None,
+        health: Address | None = None,
+    ) -> None:
+        self._path, self._health = path, health
+        self._setup = setup = Setup.read(path)
+        self._stamps = self._stamp_files()
+        self._card = card = cast("Card", setup.card)
+        config = setup.config
+        self._listen = listen or (Address.parse(config.listen) if config.listen else None)
+        if card.address and not self._listen:
+            self._listen = listening.default_listen_address(card.address)
+        self._proxy = proxy or (Proxy.parse(config.proxy) if config.proxy else None)
+        self._credentials = Credentials(setup.key)
+        self._lines: set[Line] = set()
+        self._attempt: Attempt | None = None
+        self._relay: tuple[Address, asyncio.Task[None]] | None = None
+        self._wants_stop = False
+
+    def stop(self) -> None:
+        self._wants_stop = True
+
+    def reload(self) -> None:
+        self._stamps = None
+
+    async def run(self) -> None:
+        with ExitStack() as stack:
+            # The ports come first: a second start by mistake must not touch the first's ledger.
+            port, probed = (
+                stack.enter_context(listening.listen(address)) if address else None
+                for address in (self._listen, self._health)
+            )
+            self._gate = Gate(self._setup.config)
+            self._desk = desk = Desk(self._card.name, self._gate, self)
+            self._door = Door(self._credentials, self._cards, lambda: bool(desk.turn), self._attend)
+            stack.enter_context(closing(self._door))
+            services = [self._door.listen(port)] if port else []
+            services += [serve(probed, partial(answer_probe, self._trouble))] if probed else []
+            for task in map(asyncio.create_task, services):
+                stack.callback(task.cancel)
+            for warning in key_warnings(self._setup.key):
+                log.warning("%s", warning)
+            place = f"on {self._listen}" if port else "through the relay"
+            log.info("%s is serving %s", self._card.name, place)
+            self._follow_relay()
+            while not self._wants_stop:
+                await asyncio.sleep(TICK_SECONDS)
+                self._refresh()
+                desk.tick(time.monotonic())
+            await self._wind_down()
+
+    @property
+    def member_names(self) -> Collection[str]:
+        return self._setup.members.cards
+
+    @property
+    def max_queue(self) -> int:
+        return self._setup.config.allow.max_queue
+
+    def send(self, line: Hashable, note: Note) -> None:
+        cast("Line", line).send(note)
+
+    def hang_up(self, line: Hashable) -> None:
+        cast("Line", line).hang_up()
+
+    def start(self, request: Request, ticket: Ticket, sites: tuple[str, ...]) -> None:
+        members, door, loop = self._setup.members, self._door, asyncio.get_running_loop()
+
+        def make_site() -> Site:
+            return Site(
+                roster=members.roster(sites),
+                key=self._setup.key,
+                listen=door.for_direct_links,
+                relay_door=door.for_relayed_links,
+                proxy=self._proxy,
+                timeout=LINK_SECONDS,
+            )
+
+        def report(ending: Done | SubpertError) -> None:
+            with suppress(RuntimeError):  # the site has stopped
+                loop.call_soon_threadsafe(self._ended, ending)
+
+        self._attempt = Attempt(make_site, request, ticket, report)
+
+    def interrupt(self, error: SubpertError) -> None:
+        if self._attempt:
+            self._attempt.stop(error)
+
+    def _ended(self, ending: Done | SubpertError) -> None:
+        self._attempt = None
+        self._desk.ended(ending, time.monotonic())
+
+    def _cards(self) -> Mapping[str, Card]:
+        self._refresh()  # so that an edit holds for the very next caller
+        return self._setup.members.cards
+
+    async def _attend(self, line: Line) -> None:
+        held = Counter(other.other.name for other in self._lines)[line.other.name]
+        if held >= self.max_queue + _SPARE_LINES:
+            return
+        challenge = messages.Challenge(os.urandom(messages.CHALLENGE_SIZE))
+        self._lines.add(line)
+        try:
+            line.send(challenge)
+            async with asyncio.timeout(HANDSHAKE_SECONDS):
+                first = await line.receive(messages.Ask | messages.Browse)
+            if self._wants_stop or not _is_member(line.other, self._cards()):
+                return
+            if not isinstance(first, messages.Ask):
+                self._show_offer(line)
+            elif request := self._checked(line, first, challenge):
+                self._desk.ask(line, request, time.monotonic())
+                async with line.kept_alive():
+                    while True:
+                        self._desk.hear(line, await line.receive(FromAsker), time.monotonic())
+        finally:
+            self._lines.remove(line)
+            self._desk.gone(line, time.monotonic())
+
+    def _show_offer(self, line: Line) -> None:
+        try:
+            line.send(msgspec.convert(self._gate.offers(line.other.name), messages.Offer))
+        except SubpertError as error:
+            self._desk.refuse(line, error)
+
+    def _checked(
+        self, line: Line, ask: messages.Ask, challenge: messages.Challenge
+    ) -> Request | None:
+        name = line.other.name
+        try:
+            return verified(ask, line.other, challenge)
+        except BadRequestError as error:
+            reason = f"the request that {name} sent {error}\nSend it anew with `subpert ask`."
+            self._desk.refuse(line, self._gate.turn_away(name, "signature", reason))
+            return None
+
+    def _stamp_files(self) -> object:
+        return stamp(self._path), stamp(self._setup.config.network)
+
+    def _refresh(self) -> None:
+        if (stamps := self._stamp_files()) == self._stamps:
+            return
+        self._stamps = stamps
+        try:
+            setup = Setup.read(self._path, is_reload=True)
+            self._gate.reload(setup.config)
+        except SubpertError as error:
+            log.error("not reloaded, so the earlier policy and members still hold: %s", error)
+            return
+        before, self._setup = self._setup.members.cards, setup
+        log.info("reloaded %s and %s", self._path, setup.config.network)
+        for name, card in before.items():
+            if not _is_member(card, setup.members.cards):
+                self._shut_out(name)
+        self._follow_relay()
+
+    def _shut_out(self, name: str) -> None:
+        log.warning("%s is shut out: its card has left the network file", name)
+        for line in self._lines:
+            if line.other.name == name:
+                line.close()
+        self._desk.shut_out(name, time.monotonic())
+
+    def _follow_relay(self) -> None:
+        address = None if self._wants_stop else self._setup.members.relay
+        if self._relay and self._relay[0] != address:
+            self._relay[1].cancel()
+            self._relay = None
+        if address and not self._relay:
+            client = RelayClient(address, self._card.name, self._setup.key, self._proxy)
+            self._relay = address, asyncio.create_task(self._door.wait_at(client))
+
+    def _trouble(self) -> str | None:
+        """Why it could not take a job. Anyone may read this, so the details stay in the log."""
+        if self._wants_stop:
+            return "it is stopping"
+        if not self._setup.card:
+            return "its card is not in the network file"
+        if not self._setup.card.address and self._door.relay_trouble:
+            return "it has no address, and is not waiting at the relay"
+        try:
+            self._gate.check_writable()
+        except SubpertError as error:
+            log.error("%s", error)
+            return "its ledger cannot be written"
+        return None
+
+    async def _wind_down(self) -> None:
+        log.info("stopping")
+        error = NetworkError(f"{self._card.name} was stopped")
+        self._desk.drop_all(error)
+        deadline = time.monotonic() + _STOP_SECONDS
+        while self._attempt and time.monotonic() < deadline:
+            await asyncio.sleep(0.05)
+        if self._attempt:
+            self._ended(error)
+        self._follow_relay()
+
+
+def _is_member(card: Card, cards: Mapping[str, Card]) -> bool:
+    return card.name in cards and cards[card.name].certificate == card.certificate

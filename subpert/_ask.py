@@ -1,0 +1,77 @@
+"""Asking standing sites from a Python program."""
+
+from collections.abc import Sequence
+from concurrent.futures import Future
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from coordinator_free.analyses.result import Result
+from coordinator_free.errors import InputError
+from coordinator_free.job import text_list
+from peer.advice import graph_warnings, job_warnings, result_warnings
+from peer.identity.keys import Key
+from peer.link.proxy import Proxy
+from peer.link.streams import in_background
+from peer.site import DEFAULT_MAX_WAIT, DEFAULT_TIMEOUT
+from peer.standing.asker import Asker
+from peer.standing.members import Members
+from peer.standing.messages import Agreed, Pending, Refused
+from peer.standing.question import job_to_ask
+from peer.standing.roll_call import Watcher
+from subpert._session import FilePath, gather
+
+
+class _Warnings(Watcher):
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+
+    def answered(self, name: str, answer: Pending | Agreed | Refused) -> None:
+        if isinstance(answer, Refused):
+            self.warn(answer.reason)
+
+    def warn(self, text: str) -> None:
+        self.texts.append(text)
+
+
+def ask(
+    task: str,
+    data: str,
+    *,
+    network: FilePath,
+    key: FilePath,
+    min_sites: int | None = None,
+    sites: Sequence[str] | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+    max_wait: float = DEFAULT_MAX_WAIT,
+    proxy: str | None = None,
+    **options: Any,
+) -> Result:
+    """Send a job to the standing sites, as `subpert ask` does. `data` names their data set.
+
+    A refusal raises `JobError`. The result's `sites` says who took part.
+    """
+    if not isinstance(data, str):
+        raise InputError("data must be the name of a data set\n`subpert ask --list` shows them.")
+    asker = Asker(
+        members=Members.read(Path(network)),
+        key=Key.read(Path(key)),
+        proxy=None if proxy is None else Proxy.parse(proxy),
+        sites=() if sites is None else text_list("sites", sites),
+        timeout=timeout,
+        max_wait=max_wait,
+    )
+    job, notes = job_to_ask(gather(task, options))
+    met, answer = _Warnings(), Future[Result]()
+
+    async def converse() -> None:
+        try:
+            answer.set_result(await asker.ask(job, data, min_sites, met))
+        except Exception as error:
+            answer.set_exception(error)
+
+    with in_background(converse):  # a notebook's own thread already runs an event loop
+        result = answer.result()
+    graph = asker.members.roster(result.sites or ()).graph
+    warnings = *met.texts, *graph_warnings(graph), *job_warnings(job), *result_warnings(result)
+    return replace(result, warnings=warnings, notes=tuple(notes))

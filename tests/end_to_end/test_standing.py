@@ -1,0 +1,70 @@
+"""Standing sites under the real commands: the tutorial's study, a killed site, and signals."""
+
+import shlex
+import signal
+import sqlite3
+import tomllib
+from contextlib import closing
+
+import pytest
+import statsmodels.formula.api as smf
+
+from coordinator_free.network import Network
+from tests.support.analyses import DATA, needs_data
+from tests.support.commands import Processes, run, wait_until
+from tests.support.standing import POOLED, SITES, Consortium, ledger_of
+from tests.test_docs import ROOT, blocks, numbers
+
+
+@needs_data
+def test_four_sites_two_with_no_port_answer_the_tutorials_study(tmp_path):
+    """Another test shows that `launch` prints and draws what the tutorial has."""
+    (tmp_path / "heart.toml").write_text(text := blocks("tutorial.md", "toml")[0])
+    reading = {key: value for key, value in tomllib.loads(text).items() if key != "levels"}
+    with Consortium(tmp_path, closed=SITES[:2]) as sites:
+        for name, file in zip(SITES, sorted((DATA / "heart").glob("processed.*")), strict=True):
+            heart = {"file": str(file), "columns": reading["names"], **reading}
+            sites.write_policy(name, {"heart": heart})
+        sites.start_relay()
+        sites.start(*SITES)
+        commands = [text for text in blocks("tutorial.md", "console") if "subpert launch" in text]
+        for command, shown in zip(commands, blocks("tutorial.md", "text"), strict=True):
+            _, _, task, _files, _topology, _complete, *options = shlex.split(command)
+            done = run("ask", task, "--data=heart", *options, *sites.flags_of("ann"), cwd=tmp_path)
+            assert done.returncode == 0, done.stderr
+            expected = numbers(shown)
+            assert numbers(done.stdout)[: len(expected)] == pytest.approx(expected, rel=1e-5)
+    assert (tmp_path / "model/forest.svg").read_bytes() == (ROOT / "docs/forest.svg").read_bytes()
+
+
+def test_a_site_killed_in_mid_job_is_waited_for_and_every_ledger_is_whole(tmp_path, monkeypatch):
+    with Consortium(tmp_path) as sites, Processes(tmp_path) as processes:
+        killed, total = processes.spawn("first", "serve", "west.toml"), Network.total
+
+        def total_and_kill(network, *given, **more):
+            found = total(network, *given, **more)
+            if network.node.name == "east" and killed.poll() is None:
+                killed.kill()
+                killed.wait()
+                processes.spawn("again", "serve", "west.toml")
+            return found
+
+        monkeypatch.setattr(Network, "total", total_and_kill)
+        sites.start(*SITES[:3])
+        result = sites.ask(sites=SITES, timeout=100)
+        expected = smf.ols("cost ~ age + bmi", POOLED).fit().params
+        assert list(result.result.values()) == pytest.approx(list(expected), rel=1e-10)
+        assert result.sites == SITES and "lost west" in result.warnings[0]
+        assert killed.returncode == -signal.SIGKILL
+
+        for name in SITES:
+            [job] = ledger_of(sites, name)
+            assert (job["outcome"], job["sites"]) == ("done", list(SITES))
+            with closing(sqlite3.connect(tmp_path / f"{name}.ledger")) as ledger:
+                assert ledger.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+
+        processes.processes["again"].send_signal(signal.SIGHUP)
+        wait_until(lambda: "reloaded" in processes.stderr("again"), "the reload")
+        processes.processes["again"].terminate()
+        done = processes.finish("again")
+        assert done.returncode == 0 and done.stderr.endswith("INFO stopping\n")

@@ -1,0 +1,302 @@
+"""Real standing sites in threads of this process, on loopback."""
+
+import asyncio
+import json
+import os
+import socket
+import tomllib
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import msgspec
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+import tomli_w
+from click.testing import CliRunner
+from peer.policy.request import Request
+from peer.policy.rules import with_safe_defaults
+
+from coordinator_free.errors import InputError, JobError, NetworkError
+from deploy.main import subpert as command
+from peer.standing import attendance, roll_call, server
+from peer.standing.health import require_ready
+from peer.standing.line import GREETING
+from peer.standing.messages import Agreed, FromSite, Propose, Refused, Turn
+from peer.standing.signing import signed
+from tests.support.commands import wait_until
+from tests.support.networks import reserved_port
+from tests.support.standing import MODEL, POOLED, SITES, Consortium, ledger_of, share_of
+
+FIT = dict(
+    zip(("intercept", "age", "bmi"), smf.ols("cost ~ age + bmi", POOLED).fit().params, strict=True)
+)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_waits():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(server, "TICK_SECONDS", 0.05)
+        patch.setattr(roll_call, "REDIAL_SECONDS", 0.1)
+        patch.setattr(attendance, "STRAGGLER_SECONDS", 0.5)
+        yield
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory):
+    with Consortium(tmp_path_factory.mktemp("standing")) as sites:
+        sites.start(*SITES)
+        sites.ask()
+        yield sites
+
+
+@pytest.fixture
+def own(tmp_path):
+    with Consortium(tmp_path) as sites:
+        yield sites
+
+
+def invoke(*words):
+    return CliRunner().invoke(command, list(map(str, words)), catch_exceptions=False)
+
+
+def new_request(asker="ann"):
+    options = with_safe_defaults({"task": "lstsq", **MODEL})
+    return Request(os.urandom(16).hex(), asker, "visits", options, None)
+
+
+def converse(sites, member, make_ask, *notes):
+    """North's answer to each thing that this member says."""
+
+    async def talk():
+        async with sites.asker(member).line_to(sites.cards["north"], print) as (line, challenge):
+            answers = []
+            for note in (make_ask(challenge), *notes):
+                line.send(note)
+                answers.append(await line.receive(FromSite))
+            return answers
+
+    return asyncio.run(talk())
+
+
+def test_two_askers_at_once_both_get_right_answers(shared):
+    with ThreadPoolExecutor(4) as pool:
+        fits = [pool.submit(shared.ask) for _ in range(3)]
+        means = [pool.submit(shared.ask, "average", "bob", features="age,bmi") for _ in range(3)]
+    for fit, mean in zip(fits, means, strict=True):
+        assert fit.result().result == pytest.approx(FIT, rel=1e-10)
+        assert mean.result().result == pytest.approx(dict(POOLED[["age", "bmi"]].mean()), rel=1e-14)
+        assert (fit.result().sites, fit.result().optimizer) == (SITES, "tree")
+        assert not fit.result().warnings
+
+
+def test_the_command_shows_who_agrees_and_keeps_a_report(shared, tmp_path):
+    job = ["lstsq", "--formula", "cost ~ age + bmi", "--data", "visits", "--out", tmp_path]
+    done = invoke("ask", *job, "--json", *shared.flags_of("ann"))
+    assert sorted(done.stderr.splitlines()) == [f"{name} agrees" for name in SITES]
+    found = json.loads(done.stdout)
+    assert found["result"] == pytest.approx(FIT) and found["sites"] == list(SITES)
+    assert found["job"]["encrypt_all"] and found == json.loads(
+        (tmp_path / "result.json").read_text()
+    )
+    assert shared.cards["west"].fingerprint in (tmp_path / "report.html").read_text()
+
+
+def test_an_asker_can_list_what_is_on_offer(shared):
+    offers = json.loads(invoke("ask", "--list", "--json", *shared.flags_of("bob")).stdout)
+    assert {name: offer["data"] for name, offer in offers.items()} == {
+        name: {"visits": list(POOLED)} for name in SITES
+    }
+    assert ", ".join(POOLED) in invoke("ask", "--list", *shared.flags_of("bob")).stdout
+    with pytest.raises(JobError, match="askers"):
+        invoke("ask", "--list", *shared.flags_of("north"))
+
+
+def test_a_site_keeps_its_own_intercept_from_the_asker(shared, monkeypatch):
+    heard, hear = [], roll_call.RollCall.hear
+    monkeypatch.setattr(
+        roll_call.RollCall, "hear", lambda *given: (heard.append(given[2]), hear(*given))
+    )
+    assert shared.ask(site_effects=True).sites_with_rows == 4
+    assert "sites_with_rows" in repr(heard) and "site_intercept" not in repr(heard)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"min_sites": 7}, "--min-sites cannot be 7"),
+        ({"sites": ["north", "nort"]}, "--sites names 'nort'"),
+        ({"sites": ["north"]}, "at least 2 sites"),
+        ({"encoding": "cp1252"}, "an asker cannot choose"),
+        ({"data": POOLED}, "name of a data set"),
+    ],
+)
+def test_a_mistake_is_found_before_any_site_is_called(shared, options, message):
+    before = ledger_of(shared, "north")
+    with pytest.raises(InputError, match=message):
+        shared.ask(**options)
+    assert len(ledger_of(shared, "north")) == len(before)
+
+
+def test_a_forged_or_replayed_request_is_refused_and_recorded_also_after_a_restart(own):
+    own.start("north")
+    wait_until(lambda: answers(own, "north"), "north")
+    ann, bob = own.asker("ann").key, own.asker("bob").key
+    kept = []
+
+    def honest(challenge):
+        kept.append(signed(new_request(), ann, challenge))
+        return kept[0]
+
+    def altered(challenge):
+        ask = signed(new_request(), ann, challenge)
+        return msgspec.structs.replace(ask, request=ask.request.replace(b"bmi", b"sex"))
+
+    assert isinstance(converse(own, "ann", honest)[0], Agreed)
+    own.stop("north")
+    own.start("north")
+    wait_until(lambda: answers(own, "north"), "north")
+    attempts = [
+        ("ann", lambda challenge: kept[0]),
+        ("bob", lambda challenge: kept[0]),
+        ("bob", lambda challenge: signed(new_request("ann"), bob, challenge)),
+        ("ann", lambda challenge: signed(new_request("ann"), bob, challenge)),
+        ("ann", altered),
+    ]
+    for member, make_ask in attempts:
+        [answer] = converse(own, member, make_ask)
+        assert (
+            isinstance(answer, Refused) and "north" in answer.reason and "forged" in answer.reason
+        )
+    recorded = ledger_of(own, "north")[1:]
+    assert [(job["asker"], job["outcome"]) for job in recorded] == [
+        (member, "refused") for member, _ in attempts
+    ]
+    assert not any(job["opened"] for job in recorded)
+
+
+def test_a_site_takes_one_list_for_a_job_also_after_a_restart(own):
+    request, key = new_request(), own.asker("ann").key
+    heard = []
+    for sites in (SITES, SITES[1:]):
+        own.start("north")
+        wait_until(lambda: answers(own, "north"), "north")
+        heard += converse(own, "ann", lambda c: signed(request, key, c), Propose(sites))[1:]
+        own.stop("north")
+    assert list(map(type, heard)) == [Turn, Refused]
+    assert "never changes its sites" in heard[1].reason
+
+
+def answers(sites, name):
+    return asyncio.run(replace(sites.asker("ann"), sites=[name]).browse())[name]
+
+
+def test_an_absent_site_stops_a_job_unless_min_sites_allows_it(own):
+    own.start(*SITES[:3])
+    with pytest.raises(NetworkError, match="could not reach west within 1 s"):
+        own.ask(timeout=1)
+    result = own.ask(min_sites=3)
+    expected = smf.ols("cost ~ age + bmi", pd.concat(map(share_of, SITES[:3]))).fit().params
+    assert list(result.result.values()) == pytest.approx(list(expected), rel=1e-10)
+    assert result.sites == SITES[:3] and "without west" in result.warnings[0]
+    assert [job["outcome"] for job in ledger_of(own, "east")] == ["failed", "done"]
+
+
+def test_a_reload_changes_the_policy_and_a_removed_card_shuts_its_member_out(own, caplog):
+    own.start(*SITES)
+    assert own.ask(asker="bob").sites == SITES
+    own.write_policy("west", tasks=["describe"])
+    with pytest.raises(JobError, match=r"west .*lstsq"):
+        own.ask()
+    wait_until(lambda: ledger_of(own, "east")[-1]["outcome"] == "refused", "east's record")
+
+    own.policy("west").write_text("key = ")
+    with pytest.raises(JobError, match=r"west .*lstsq"):
+        own.ask()
+    assert "the earlier policy and members still hold" in caplog.text
+    own.write_policy("west")
+
+    old = own.folder / "old.toml"
+    old.write_bytes(own.network.read_bytes())
+    document = tomllib.loads(old.read_text())
+    document["peers"] = [card for card in document["peers"] if card["name"] != "bob"]
+    own.network.write_text(tomli_w.dumps(document))  # its edges stay, as in an edit by hand
+    assert own.ask().result == pytest.approx(FIT)
+    own.network = old
+    with pytest.raises(JobError, match="does not have bob's card"):
+        own.ask(asker="bob")
+
+
+def test_a_job_waits_for_approval_and_a_full_queue_turns_the_next_away(own):
+    own.write_policy("north", approve="manual", max_queue=1)
+    own.start(*SITES)
+    wait_until(lambda: answers(own, "north"), "north")
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(own.ask, max_wait=60)
+        [job] = wait_until(lambda: ledger_of(own, "north"), "the request")
+        with pytest.raises(JobError, match=r"north .*queue is full"):
+            own.ask(asker="bob")
+        assert not waiting.done()
+        assert invoke("approve", own.policy("north"), job["id"]).exit_code == 0
+        assert waiting.result().result == pytest.approx(FIT)
+
+
+def test_a_site_whose_ledger_cannot_be_written_is_not_ready_and_releases_nothing(own, monkeypatch):
+    own.start(*SITES[1:])
+    own.start("east", health=(probed := reserved_port()))
+    own.ask()
+    require_ready(probed)
+    ledger, start = own.folder / "east.ledger", server.Server.start
+
+    def start_without_a_ledger(site, *job):
+        if site is own.running["east"][0]:
+            ledger.rename(own.folder / "kept")
+            ledger.mkdir()
+        start(site, *job)
+
+    monkeypatch.setattr(server.Server, "start", start_without_a_ledger)
+    for _ in ("lost once the job has its turn", "lost before the request"):
+        with pytest.raises(JobError, match="east"):
+            own.ask()
+    assert [bool(job["opened"]) for job in ledger_of(own, "north")] == [True, False, False]
+    with pytest.raises(NetworkError, match="its ledger cannot be written"):
+        require_ready(probed)
+
+
+def test_noise_on_the_port_does_not_disturb_a_site(shared):
+    noises = [b"", b"\xff" * 99, b"GET / HTTP/1.1\r\n\r\n", GREETING + b"\xff" * 4]
+    noises += [GREETING + b"\0\0\0\3abc", GREETING + b"\0\0\0\x09\x92\xa3ann\xc4\x02no"]
+    for noise in noises:
+        with socket.create_connection(shared.cards["north"].address, timeout=30) as stranger:
+            stranger.sendall(noise)
+            stranger.shutdown(socket.SHUT_WR)
+            assert stranger.recv(100) in (b"", bytes(4))  # nothing, or an empty frame
+    assert shared.ask().result == pytest.approx(FIT)
+
+
+def test_a_relay_sees_no_total_unless_all_allow_it_and_sites_come_back_to_it(tmp_path):
+    seen = []
+    with Consortium(tmp_path, closed=SITES[:2], plaintext=True) as sites:
+        relay = sites.start_relay(lambda link, connection, is_dialler, data: seen.append(data))
+        sites.start(*SITES[1:])
+        sites.start("east", health=(probed := reserved_port()))
+        result = sites.ask(sites=SITES)
+        assert result.result == pytest.approx(FIT) and result.relayed == SITES[:2]
+        for word in (b"visits", b"lstsq", b"masked", b"total"):
+            assert word not in b"".join(seen)
+        sites.ask(encrypt_all=False)
+        assert b"masked" in b"".join(seen) and b"total" in b"".join(seen)
+
+        relay.close()
+        wait_until(lambda: not is_ready(probed), "east to miss the relay")
+        sites.start_relay()
+        assert sites.ask().sites == SITES
+        wait_until(lambda: is_ready(probed), "east to be ready")
+
+
+def is_ready(address):
+    try:
+        require_ready(address)
+    except NetworkError:
+        return False
+    return True
