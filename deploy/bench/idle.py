@@ -37,13 +37,13 @@ def waiting_share_of_a_core(seconds: float = 20.0) -> float:
             stack.callback(peer.kill)
             peers.append(peer)
         time.sleep(_SETTLE_SECONDS)
-        before = np.array([_cpu_seconds(peer.pid) for peer in peers])
+        before = np.array([cpu_seconds(peer.pid) for peer in peers])
         time.sleep(seconds)
         if any(peer.poll() is not None for peer in peers):
             raise NetworkError("a peer that should have been waiting has ended")
-        return float(np.max([_cpu_seconds(peer.pid) for peer in peers] - before)) / seconds
+        return float(np.max([cpu_seconds(peer.pid) for peer in peers] - before)) / seconds
 
 
-def _cpu_seconds(pid: int) -> float:
+def cpu_seconds(pid: int) -> float:
     user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")

@@ -16,6 +16,7 @@ from deploy.bench.bare_tree import bare_tree_seconds
 from deploy.bench.contenders import Run, run_flower, run_mpyc, run_subpert
 from deploy.bench.reading import reading
 from deploy.bench.room import run_room
+from deploy.bench.standing import run_standing
 from deploy.bench.work import SEED, Prepared, Work
 from peer.text import size_in_bytes
 
@@ -123,6 +124,26 @@ def room(repeats: int, people: int = 30) -> Rows:
         yield [str(people), links, *times, f"{rounds:.0f}", f"{relayed:.0f}", f"{error:.0e}"]
 
 
+def standing(repeats: int, jobs: int = 500, idle_seconds: float = 20.0) -> Rows:
+    """500 regressions in a row at 4 standing sites. What a site holds is that of the worst."""
+    times = ["a job", "99% within", "whole command"]
+    yield ["links", *times, "memory", "grew by", "descriptors", "grew by", "idle", "error"]
+    for links, relayed in {"direct": False, "2 sites by relay": True}.items():
+        run = run_standing(jobs, relayed=relayed, idle_seconds=idle_seconds, commands=repeats)
+        seconds = median(run.seconds), np.quantile(run.seconds, 0.99), median(run.command_seconds)
+        more_bytes, more_descriptors = np.subtract(run.after, run.before).max(axis=1)
+        yield [
+            links,
+            *(f"{each:.2f} s" for each in seconds),
+            size_in_bytes(max(run.after.memory_bytes)),
+            f"{more_bytes / 1e6:.1f} MB",
+            str(max(run.after.descriptors)),
+            str(more_descriptors),
+            f"{run.idle_share_of_a_core:.2%}",
+            f"{run.error:.0e}",
+        ]
+
+
 def simulated(repeats: int, sizes: tuple[int, ...] = (20, 200, 1000, 10_000)) -> Rows:
     """One private sum of ten values, simulated."""
     yield ["peers", "mean degree", "optimizer", "hops", "sent a peer", "on 50 ms links", "error"]
@@ -161,6 +182,7 @@ PARTS: dict[str, Callable[[int], Rows]] = {
     "growth": growth,
     "waiting": waiting,
     "room": room,
+    "standing": standing,
     "simulated": simulated,
     "reading": reading,
     "rows": large_site,
