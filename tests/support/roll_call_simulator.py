@@ -18,7 +18,6 @@ from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
-from peer.policy.request import Refusal, Request
 
 from coordinator_free.errors import NetworkError, SubpertError, shared_error
 from coordinator_free.protocols.node import Node
@@ -28,6 +27,7 @@ from coordinator_free.summing.masks import SEED_SIZE, Keystream
 from coordinator_free.summing.tree import ByTree
 from coordinator_free.summing.way import Summand
 from peer.identity.keys import Card
+from peer.policy.request import Refusal, Request
 from peer.standing.attendance import Attendance
 from peer.standing.desk import Desk
 from peer.standing.members import Members

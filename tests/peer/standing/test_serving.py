@@ -14,11 +14,11 @@ import pytest
 import statsmodels.formula.api as smf
 import tomli_w
 from click.testing import CliRunner
-from peer.policy.request import Request
-from peer.policy.rules import with_safe_defaults
 
 from coordinator_free.errors import InputError, JobError, NetworkError
 from deploy.main import subpert as command
+from peer.policy.request import Request
+from peer.policy.rules import with_safe_defaults
 from peer.standing import attendance, roll_call, server
 from peer.standing.health import require_ready
 from peer.standing.line import GREETING
