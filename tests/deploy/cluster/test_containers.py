@@ -16,27 +16,11 @@ import pytest
 from coordinator_free.errors import InputError
 from deploy.cluster import engine
 from deploy.cluster.base import local_base
+from tests.support.containers import SEARCH, WINE, wine_fit
 
 ROOT = Path(__file__).parents[3]
-WINE = ROOT.parent / "shared" / "data" / "wine" / "winequality-red.csv"
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
-
-#: Run in a container: which of the secrets on standard input are in a file that it can read?
-SEARCH = """
-import json, os, sys
-secrets, found = json.load(sys.stdin), set()
-for folder, below, files in os.walk("/"):
-    below[:] = [name for name in below if folder + name not in ("/proc", "/sys", "/dev")]
-    for path in (os.path.join(folder, name) for name in files):
-        try:
-            if not path.endswith((".py", ".pyc", ".pyi")) and os.path.getsize(path) < 10000:
-                text = open(path, errors="replace").read()
-                found |= {name for name, secret in secrets.items() if secret in text}
-        except OSError:
-            pass
-print(json.dumps(sorted(found)))
-"""
 
 
 def run(*command, check=True, **more):
@@ -150,10 +134,8 @@ def test_ten_containers_fit_the_wine_data_as_numpy_does(tmp_path):
     job = ["lstsq", WINE, "--target", "quality", "--peers", 10, "--seed", 1]
     done = run_up(write_cluster(tmp_path / "wine", *job), "--out", tmp_path / "out")
     assert done.returncode == 0, done.stdout + done.stderr
-    table = np.loadtxt(WINE, delimiter=";", skiprows=1)
-    pooled = np.linalg.lstsq(np.c_[np.ones(len(table)), table[:, :-1]], table[:, -1])[0]
     found = json.loads((tmp_path / "out" / "result.json").read_text())["result"]
-    np.testing.assert_allclose(list(found.values()), pooled, rtol=1e-6)
+    np.testing.assert_allclose(list(found.values()), wine_fit(), rtol=1e-6)
 
 
 def test_a_job_that_does_not_converge_gives_status_4_and_no_result(tmp_path):
