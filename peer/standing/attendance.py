@@ -60,8 +60,8 @@ class Attendance:
     @property
     def unknown(self) -> list[str]:
         """The absent members that may be sites."""
-        undecided = set() if self._partners else set(self.those(Absent)) - self._askers
-        return sorted(undecided - set(self.missing))
+        absent = [] if self._partners else self.those(Absent)
+        return [name for name in absent if not (self._is_site(name) or self._only_asks(name))]
 
     @property
     def needed(self) -> int:
@@ -98,6 +98,11 @@ class Attendance:
         if self._partners:
             return name in self._partners
         return self._has_address[name] and name not in self._askers
+
+    def _only_asks(self, name: str) -> bool:
+        """Where one site is an asker too, any asker may be a site."""
+        sites_ask = not self._askers.isdisjoint(self._floors)
+        return name in self._askers and not (self._has_address[name] or sites_ask)
 
     def _content_among(self, names: list[str]) -> list[str]:
         """Without the sites whose own policies want more company."""

@@ -17,7 +17,7 @@ CHALLENGE_SIZE = 32
 MAX_REASON = 4000
 
 Reason = Annotated[str, Meta(max_length=MAX_REASON)]
-Names = tuple[Annotated[str, Meta(max_length=200)], ...]
+Names = tuple[str, ...]
 
 
 class Note(Struct, tag=True, frozen=True):

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import os
 import time
-from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
 from contextlib import ExitStack, closing, suppress
 from functools import partial
@@ -15,7 +14,6 @@ import msgspec
 
 from coordinator_free.errors import NetworkError, SubpertError
 from peer.advice import key_warnings
-from peer.files import stamp
 from peer.identity.address import Address
 from peer.identity.keys import Card
 from peer.link import listening
@@ -34,7 +32,7 @@ from peer.standing.health import answer_probe
 from peer.standing.line import HANDSHAKE_SECONDS, Line
 from peer.standing.messages import Done, FromAsker, Note
 from peer.standing.running import LINK_SECONDS, Attempt
-from peer.standing.setup import Setup
+from peer.standing.setup import Setup, sole_keeper_of
 from peer.standing.signing import BadRequestError, verified
 
 TICK_SECONDS = 0.5
@@ -56,10 +54,9 @@ class Server:
         proxy: Proxy | None = None,
         health: Address | None = None,
     ) -> None:
-        self._path, self._health = path, health
-        self._setup = setup = Setup.read(path)
-        self._stamps = self._stamp_files()
-        self._card = card = cast("Card", setup.card)
+        self._health = health
+        self._setup = setup = Setup(path)
+        self._card = card = setup.card
         config = setup.config
         self._listen = listen or (Address.parse(config.listen) if config.listen else None)
         if card.address and not self._listen:
@@ -75,11 +72,11 @@ class Server:
         self._wants_stop = True
 
     def reload(self) -> None:
-        self._stamps = None
+        self._setup.forget_stamps()
 
     async def run(self) -> None:
         with ExitStack() as stack:
-            # The ports come first: a second start by mistake must not touch the first's ledger.
+            stack.enter_context(sole_keeper_of(self._setup.config.ledger))
             port, probed = (
                 stack.enter_context(listening.listen(address)) if address else None
                 for address in (self._listen, self._health)
@@ -149,7 +146,7 @@ class Server:
         return self._setup.members.cards
 
     async def _attend(self, line: Line) -> None:
-        held = Counter(other.other.name for other in self._lines)[line.other.name]
+        held = sum(each.other.name == line.other.name for each in self._lines)
         if held >= self.max_queue + _SPARE_LINES:
             return
         challenge = messages.Challenge(os.urandom(messages.CHALLENGE_SIZE))
@@ -158,7 +155,8 @@ class Server:
             line.send(challenge)
             async with asyncio.timeout(HANDSHAKE_SECONDS):
                 first = await line.receive(messages.Ask | messages.Browse)
-            if self._wants_stop or not _is_member(line.other, self._cards()):
+            self._refresh()
+            if self._wants_stop or not self._setup.is_member(line.other):
                 return
             if not isinstance(first, messages.Ask):
                 self._show_offer(line)
@@ -188,24 +186,9 @@ class Server:
             self._desk.refuse(line, self._gate.turn_away(name, "signature", reason))
             return None
 
-    def _stamp_files(self) -> object:
-        return stamp(self._path), stamp(self._setup.config.network)
-
     def _refresh(self) -> None:
-        if (stamps := self._stamp_files()) == self._stamps:
-            return
-        self._stamps = stamps
-        try:
-            setup = Setup.read(self._path, is_reload=True)
-            self._gate.reload(setup.config)
-        except SubpertError as error:
-            log.error("not reloaded, so the earlier policy and members still hold: %s", error)
-            return
-        before, self._setup = self._setup.members.cards, setup
-        log.info("reloaded %s and %s", self._path, setup.config.network)
-        for name, card in before.items():
-            if not _is_member(card, setup.members.cards):
-                self._shut_out(name)
+        for card in self._setup.refresh(self._gate.reload):
+            self._shut_out(card.name)
         self._follow_relay()
 
     def _shut_out(self, name: str) -> None:
@@ -228,9 +211,9 @@ class Server:
         """Why it could not take a job. Anyone may read this, so the details stay in the log."""
         if self._wants_stop:
             return "it is stopping"
-        if not self._setup.card:
+        if not self._setup.is_member(self._card):
             return "its card is not in the network file"
-        if not self._setup.card.address and self._door.relay_trouble:
+        if not self._card.address and (self._door.relay_trouble or not self._relay):
             return "it has no address, and is not waiting at the relay"
         try:
             self._gate.check_writable()
@@ -249,7 +232,3 @@ class Server:
         if self._attempt:
             self._ended(error)
         self._follow_relay()
-
-
-def _is_member(card: Card, cards: Mapping[str, Card]) -> bool:
-    return card.name in cards and cards[card.name].certificate == card.certificate

@@ -1,15 +1,18 @@
 """Standing sites under the real commands: the tutorial's study, a killed site, and signals."""
 
+import asyncio
 import shlex
 import signal
 import sqlite3
 import tomllib
 from contextlib import closing
+from itertools import pairwise
 
 import pytest
 import statsmodels.formula.api as smf
 
 from coordinator_free.network import Network
+from peer.identity.roster import Roster
 from tests.support.analyses import DATA, needs_data
 from tests.support.commands import Processes, run, wait_until
 from tests.support.standing import POOLED, SITES, Consortium, ledger_of
@@ -68,3 +71,17 @@ def test_a_site_killed_in_mid_job_is_waited_for_and_every_ledger_is_whole(tmp_pa
         processes.processes["again"].terminate()
         done = processes.finish("again")
         assert done.returncode == 0 and done.stderr.endswith("INFO stopping\n")
+
+
+def test_the_relay_follows_the_network_file(tmp_path):
+    with Consortium(tmp_path, closed=SITES) as sites, Processes(tmp_path) as processes:
+        whole = sites.network.read_bytes()
+        cards = [card for card in sites.cards.values() if card.name != "ann"]
+        fewer = Roster.of(cards, pairwise(card.name for card in cards), sites.relay)
+        fewer.write(tmp_path / "relay.toml")
+        processes.spawn("relay", "relay", "--network", "relay.toml", "--listen", sites.relay)
+        sites.start("north")
+        wait_until(lambda: asyncio.run(sites.asker("bob").browse())["north"], "north")
+        assert not asyncio.run(sites.asker("ann").browse())["north"]
+        (tmp_path / "relay.toml").write_bytes(whole)
+        wait_until(lambda: asyncio.run(sites.asker("ann").browse())["north"], "the reload")

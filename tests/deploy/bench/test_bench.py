@@ -15,6 +15,7 @@ from coordinator_free.summing.iterated import plan_for
 from deploy.bench import large, parts
 from deploy.bench.bare_tree import bare_tree_seconds
 from deploy.bench.contenders import has_flower
+from deploy.bench.standing import run_standing
 from deploy.bench.work import Work
 from tests.support.attacks import path
 from tests.support.networks import geometric
@@ -33,6 +34,13 @@ def test_every_contender_reaches_the_pooled_answer():
 def test_both_regressions_of_a_large_site_reach_the_pooled_answer():
     header, *rows = parts.large_site(1, rows=20_000)
     assert [float(row[header.index("error")]) < 1e-9 for row in rows] == [True, True]
+
+
+@linux
+def test_standing_sites_reach_the_pooled_answer_and_keep_no_descriptor_of_a_job():
+    run = run_standing(2, relayed=False, idle_seconds=0.1, commands=0)
+    assert run.error < 1e-12 and len(run.seconds) == 2
+    assert 0 < max(run.after.descriptors) < 20 and min(run.after.memory_bytes) > 10**7
 
 
 @linux

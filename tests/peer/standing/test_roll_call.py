@@ -57,13 +57,15 @@ def test_a_graph_that_protects_all_gains_no_link():
     assert members("abcdefz", edges).roster("abcdef").graph.named_edges == edges
 
 
-def attendance(min_sites=None, *, floors=(3, 3, 3), partners=(), named=(), **others):
+def attendance(
+    min_sites=None, *, floors=(3, 3, 3), partners=(), named=(), askers=("bob",), **others
+):
     """a, b and c have agreed. `open` has an address, and `shut` has none."""
     has_address = dict.fromkeys(["a", "b", "c", "open"], True)
     has_address |= dict.fromkeys(["ann", "bob", "shut"], False)
     listed = {name: has_address[name] for name in ("a", "b", "c", "ann", "bob", *others)}
     roll = Attendance(listed, "ann", min_sites, named)
-    answers = {n: Agreed(floor, ("bob",), partners) for n, floor in zip("abc", floors, strict=True)}
+    answers = {n: Agreed(floor, askers, partners) for n, floor in zip("abc", floors, strict=True)}
     for name in roll.answers:
         roll.record(name, (answers | others).get(name, Absent()))
     return roll
@@ -81,6 +83,9 @@ ABC = ("a", "b", "c")
         (attendance(4, open=Absent()), None),
         (attendance(3, open=None), None),
         (attendance(shut=Absent()), UNKNOWN_SECONDS),
+        (attendance(shut=Absent(), askers=("bob", "shut")), 0),
+        (attendance(shut=Absent(), askers=("bob", "shut", "a")), UNKNOWN_SECONDS),
+        (attendance(open=Absent(), askers=("bob", "open")), UNKNOWN_SECONDS),
         (attendance(shut=Absent(), partners=ABC), 0),
         (attendance(shut=Absent(), partners=(*ABC, "shut")), None),
         (attendance(shut=Absent(), named=(*ABC, "shut")), None),

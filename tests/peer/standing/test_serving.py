@@ -15,10 +15,12 @@ import statsmodels.formula.api as smf
 import tomli_w
 from click.testing import CliRunner
 
+import subpert
 from coordinator_free.errors import InputError, JobError, NetworkError
 from deploy.main import subpert as command
 from peer.policy.request import Request
 from peer.policy.rules import with_safe_defaults
+from peer.policy.ticket import Ticket
 from peer.standing import attendance, roll_call, server
 from peer.standing.health import require_ready
 from peer.standing.line import GREETING
@@ -213,18 +215,18 @@ def test_a_reload_changes_the_policy_and_a_removed_card_shuts_its_member_out(own
     own.policy("west").write_text("key = ")
     with pytest.raises(JobError, match=r"west .*lstsq"):
         own.ask()
-    assert "the earlier policy and members still hold" in caplog.text
-    own.write_policy("west")
+    assert "the earlier policy still holds" in caplog.text
 
     old = own.folder / "old.toml"
     old.write_bytes(own.network.read_bytes())
     document = tomllib.loads(old.read_text())
     document["peers"] = [card for card in document["peers"] if card["name"] != "bob"]
     own.network.write_text(tomli_w.dumps(document))  # its edges stay, as in an edit by hand
+    with pytest.raises(JobError) as refusal:
+        subpert.ask("describe", "visits", network=old, key=own.folder / "bob.key")
+    assert str(refusal.value).count("does not have bob's card") == len(SITES)
+    own.write_policy("west")
     assert own.ask().result == pytest.approx(FIT)
-    own.network = old
-    with pytest.raises(JobError, match="does not have bob's card"):
-        own.ask(asker="bob")
 
 
 def test_a_job_waits_for_approval_and_a_full_queue_turns_the_next_away(own):
@@ -261,6 +263,41 @@ def test_a_site_whose_ledger_cannot_be_written_is_not_ready_and_releases_nothing
     assert [bool(job["opened"]) for job in ledger_of(own, "north")] == [True, False, False]
     with pytest.raises(NetworkError, match="its ledger cannot be written"):
         require_ready(probed)
+
+
+def test_a_site_that_is_stopped_in_mid_job_is_waited_for_and_never_left_out(own, monkeypatch):
+    own.start(*SITES)
+    perform = Ticket.perform
+
+    def stop_west(ticket, network, check, events):
+        if network.node.name == "west":
+            own.running["west"][0].stop()
+            wait_until(check, "the job to be interrupted")
+        return perform(ticket, network, check, events)
+
+    wait_until(lambda: all(answers(own, name) for name in SITES), "the sites")
+    monkeypatch.setattr(Ticket, "perform", stop_west)
+    with pytest.raises(NetworkError, match=r"west within 1 s\nA job is never finished without"):
+        own.ask(min_sites=3, timeout=1)
+    own.stop(*SITES)
+    for name in SITES:
+        [job] = ledger_of(own, name)
+        assert (job["outcome"], job["sites"], job["opened"]) == ("failed", list(SITES), [])
+
+
+def test_a_second_process_cannot_share_a_sites_ledger(shared):
+    with pytest.raises(InputError, match="another `subpert serve` is using the ledger"):
+        asyncio.run(server.Server(shared.policy("north"), listen=reserved_port()).run())
+
+
+@pytest.mark.parametrize(
+    "odd", [{"task": ["lstsq"]}, {"levels": {"sex": 3}}, {"where": b"\xff"}, {"features": {}}]
+)
+def test_a_request_with_options_of_the_wrong_kind_is_refused(shared, odd):
+    request, key = new_request(), shared.asker("ann").key
+    request.options.update(odd)
+    [answer] = converse(shared, "ann", lambda challenge: signed(request, key, challenge))
+    assert isinstance(answer, Refused)
 
 
 def test_noise_on_the_port_does_not_disturb_a_site(shared):
