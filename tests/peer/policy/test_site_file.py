@@ -1,8 +1,10 @@
 import pytest
+from msgspec.structs import fields
 
 from coordinator_free.errors import InputError
 from peer.policy.site_file import SiteFile
 from peer.tables.options import ReadOptions
+from tests.test_docs import ROOT, blocks
 
 TOP = 'key = "north.key"\nnetwork = "../network.toml"\nledger = "north.ledger"\n'
 DATA = '[data.visits]\nfile = "visits.csv"\ncolumns = ["age"]\n'
@@ -50,3 +52,9 @@ def test_a_mistake_is_an_error(tmp_path, text, message):
     with pytest.raises(InputError) as caught:
         read(tmp_path, text)
     assert message in str(caught.value) and "site.toml" in str(caught.value)
+
+
+def test_the_reference_shows_a_valid_file_and_names_every_rule(tmp_path):
+    allow = read(tmp_path, blocks("policy.md", "toml")[0]).allow
+    page = (ROOT / "docs" / "policy.md").read_text()
+    assert [f.encode_name for f in fields(allow) if f"| `{f.encode_name}` |" not in page] == []
