@@ -51,7 +51,10 @@ class Derivation:
             if self.by.kind == "column":
                 self.terms["--by"] = name_key(self.by.value)
                 self.group_column = column(self.by.value)
-                self._add(self.group_column, self.group_column)
+                # Its cells become places among the groups, even where the job lists none. That
+                # is not the reading that --where asks for, if it compares the column's numbers.
+                as_groups = self.group_column._replace(levels=self.group_column.levels or ())
+                self._add(as_groups, self.group_column)
             else:
                 self.terms["--by"] = Tokens("--by", by).normal_form()
                 self._read("--by", by, self.by)

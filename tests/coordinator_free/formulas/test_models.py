@@ -228,3 +228,11 @@ def test_a_filter_may_neither_keep_nor_leave_out_a_few_rows():
 def test_a_job_that_cannot_be_meant_is_refused_before_any_file_is_read(options, message):
     with pytest.raises(InputError, match=message):
         Job.from_options({"task": "lstsq", **options})
+
+
+@pytest.mark.parametrize("where", ["stage == 1", "stage < 30", "stage in (20, 30)"])
+def test_a_filter_on_the_column_of_the_groups_compares_its_own_numbers(where):
+    frame = PATIENTS.assign(stage=PATIENTS.ward.map({"a": 1, "b": 20, "c": 30}))
+    table = study(deal(frame, 3), "describe", features=["age"], by="stage", where=where)
+    means = frame.query(where).groupby("stage").age.mean().rename(str).to_dict()
+    assert {name: part.result["age"] for name, part in table.groups.items()} == pytest.approx(means)
