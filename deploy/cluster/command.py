@@ -12,6 +12,7 @@ from coordinator_free.settings import require_seconds
 from deploy.cluster.compose_file import FILE_NAME, write_compose
 from deploy.cluster.kubernetes.claims import Claim, parse_claims
 from deploy.cluster.kubernetes.folder import KUSTOMIZATION, write_manifests
+from deploy.cluster.kubernetes.manifests import Manifests
 from deploy.cluster.plan import Plan
 from deploy.launcher.inputs import Inputs
 from deploy.launcher.request import tapped_edges
@@ -109,15 +110,7 @@ def compose(
         written, steps = FILE_NAME, [f"Start it with: cd {folder} && docker compose up"]
     else:
         manifests = write_manifests(out, plan, inputs, claims, image, terminal.tell)
-        image = shlex.quote(manifests.image)
-        written = KUSTOMIZATION
-        steps = [
-            "Build the image, and push it to where the nodes can pull it. Then start the job:",
-            f"  cd {folder}",
-            f"  docker build -f deploy/Dockerfile -t {image} . && docker push {image}",
-            "  kubectl apply -k .",
-            f"  kubectl logs -f --tail=-1 -l {manifests.host_selector}",
-        ]
+        written, steps = KUSTOMIZATION, _steps(folder, manifests, is_pushed=bool(image))
     for warning in graph_warnings(graph) + job_warnings(inputs.job):
         terminal.warn(warning)
     if len(files) > 1 or claims:
@@ -125,6 +118,20 @@ def compose(
             click.echo(f"{service} is {name}")
     click.echo(f"Wrote {out / written}: {graph.size} peers, {len(graph.edges)} links.")
     click.echo("\n".join(steps))
+
+
+def _steps(folder: str, manifests: Manifests, *, is_pushed: bool) -> list[str]:
+    image = shlex.quote(manifests.image)
+    load = "# Load that image into the nodes. To use a registry instead, give --image."
+    steps = [
+        f"cd {folder}",
+        f"docker build -f deploy/Dockerfile -t {image} .",
+        f"docker push {image}" if is_pushed else load,
+        "kubectl apply -k .",
+        f"kubectl get --watch job {manifests.name}",
+        f"kubectl logs --tail=-1 -l {manifests.host_selector}",
+    ]
+    return ["Start it with:", *(f"  {step}" for step in steps)]
 
 
 def _inputs(

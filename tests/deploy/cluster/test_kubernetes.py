@@ -1,14 +1,19 @@
-"""Jobs on a real Kubernetes node, in namespaces that enforce `restricted`."""
+"""Jobs and standing sites on a real Kubernetes node, in namespaces that enforce `restricted`."""
 
 import json
 import os
 import re
+import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from coordinator_free import __version__
 from deploy.cluster.command import compose
+from deploy.cluster.folder import SOURCE
 from tests.support.containers import SEARCH, WINE, wine_fit
 from tests.support.kubernetes import IMAGE, Namespace, eventually, needs_node
 
@@ -65,12 +70,23 @@ class Job:
 
 
 @pytest.fixture
-def namespace():
-    made = Namespace(f"test-{os.urandom(4).hex()}")
-    yield made
-    print(made.run("logs", "--prefix", "-l", "app.kubernetes.io/name", check=False).stdout)
-    print(made.run("get", "events", check=False).stdout)
-    made.remove()
+def new_namespace():
+    made = []
+
+    def make():
+        made.append(Namespace(f"test-{os.urandom(4).hex()}"))
+        return made[-1]
+
+    yield make
+    for one in made:
+        print(one.run("logs", "--prefix", "-l", "app.kubernetes.io/name", check=False).stdout)
+        print(one.run("get", "events", check=False).stdout)
+        one.remove()
+
+
+@pytest.fixture
+def namespace(new_namespace):
+    return new_namespace()
 
 
 def test_the_namespace_refuses_a_pod_that_is_not_restricted(namespace):
@@ -148,3 +164,65 @@ def test_peers_on_volume_claims_give_the_answer_or_name_a_missing_file(namespace
     assert "peer-3 (west) cannot use its data" in bad.log(0)
     assert bad.host_status() == 2
     assert "absent.csv does not exist" in namespace.run("logs", f"job/{bad.name}-peer-3").stdout
+
+
+def test_a_standing_sites_pod_is_deleted_and_comes_back_with_its_ledger(new_namespace, tmp_path):
+    def subpert(*words):
+        command = [sys.executable, "-m", "subpert", *words]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+
+    def ask():
+        job = ["describe", "--features", "age,cost", "--data", "visits", "--json"]
+        return subpert("ask", *job, "--network", "network.toml", "--key", "ann.key")
+
+    def ledger():
+        command = ["python", "-m", "subpert", "ledger", "/site/site.toml", "--json"]
+        return json.loads(north.run("exec", pod, "--", *command).stdout)
+
+    def ready_pod(site):
+        for found in site.get("pods")["items"]:
+            if any(status["ready"] for status in found["status"].get("containerStatuses", [])):
+                return found["metadata"]["uid"]
+        return None
+
+    sites = {name: new_namespace() for name in ("north", "south", "west")}
+    north, pod = sites["north"], "subpert-site-0"
+    for name, site in sites.items():
+        subpert("keygen", name, "--address", f"subpert-site.{site.name}.svc.cluster.local:7700")
+    subpert("keygen", "ann")
+    subpert("network", *(f"{name}.card" for name in (*sites, "ann")))
+    rows = np.random.default_rng(1).normal(50, 10, size=(3, 30, 4))
+    for (name, site), own in zip(sites.items(), rows, strict=True):
+        folder = shutil.copytree(SOURCE / "deploy/cluster/standing", tmp_path / name)
+        shutil.copy(tmp_path / f"{name}.key", folder / "site.key")
+        shutil.copy(tmp_path / "network.toml", folder)
+        text = (folder / "kustomization.yaml").read_text()
+        for key, old, new in zip(
+            ("newName", "newTag"), ("subpert-cluster", __version__), IMAGE.split(":"), strict=True
+        ):
+            text = text.replace(f"{key}: {old}", f"{key}: {new}")
+        (folder / "kustomization.yaml").write_text(text)
+        site.claim("subpert-data", folder / "data")
+        site.volume(f"ledger-{pod}", folder / "ledger")
+        header = {"header": "age,sex,bmi,cost", "comments": ""}
+        np.savetxt(folder / "data" / "visits.csv", own, delimiter=",", **header)
+        site.apply(folder)
+    first, *_ = [eventually(lambda site=site: ready_pod(site)) for site in sites.values()]
+
+    done = ask()
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["result"]["cost"] == pytest.approx(rows[..., 3].mean(), 1e-12)
+    before = ledger()
+    assert [(entry["asker"], entry["outcome"]) for entry in before] == [("ann", "done")]
+
+    north.run("delete", "pod", pod)
+    assert eventually(lambda: ready_pod(north)) != first
+    assert ledger() == before
+    assert "WARNING" not in north.run("logs", pod).stdout
+
+    # Only a site that remembers the first job's rows can tell that this total would expose one.
+    with (tmp_path / "north" / "data" / "visits.csv").open("a") as file:
+        file.write("51,49,50,52\n")
+    refused = ask()
+    assert refused.returncode == 2 and "differ" in refused.stderr, refused.stderr
+    assert [entry["outcome"] for entry in ledger()] == ["done", "refused"]
