@@ -36,7 +36,7 @@ def relay(network: Path, listen: str, out: Path | None) -> None:
       subpert relay --network network.toml --listen 0.0.0.0:443
     """
     version, address = stamp(network), Address.parse(listen)
-    cards, _, named = read_network(network)
+    cards, _, named, _ = read_network(network)
     if not named:
         Terminal().warn(
             f"{network} names no relay, so sites that use it will not come here\n"
@@ -67,7 +67,7 @@ async def _serve(server: Relay, listener: socket.socket, network: Path, version:
         await asyncio.wait([serving], timeout=_RELOAD_SECONDS)
         if version != (version := stamp(network)):
             try:
-                server.admit(cards := read_network(network)[0])
+                server.admit(cards := read_network(network).cards)
                 click.echo(f"relaying for {len(cards)} members", err=True)
             except InputError as error:
                 Terminal().warn(f"the members stay as they were: {error}")

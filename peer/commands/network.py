@@ -1,6 +1,7 @@
 """subpert network"""
 
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 
 import click
@@ -16,7 +17,7 @@ from peer.identity.address import Address
 from peer.identity.keys import Card
 from peer.identity.roster import Roster, distinct_cards, read_edges
 from peer.terminal import Terminal
-from peer.text import aligned
+from peer.text import aligned, listing
 
 #: Up to this many sites, linking every pair costs little and protects best.
 _COMPLETE_UP_TO = 8
@@ -43,6 +44,9 @@ def choose_graph(
 @click.option(
     "--relay", metavar="HOST:PORT", help="Where `subpert relay` joins sites that cannot meet."
 )
+@click.option(
+    "--asker", multiple=True, metavar="NAME", help="It only asks standing sites. Repeatable."
+)
 @click.option("--out", type=PATH, default="network.toml", metavar="FILE", show_default=True)
 @click.option("--force", is_flag=True, help="Replace an earlier network file.")
 def network(
@@ -51,6 +55,7 @@ def network(
     edges: Path | None,
     seed: int | None,
     relay: str | None,
+    asker: tuple[str, ...],
     out: Path,
     force: bool,
 ) -> None:
@@ -63,17 +68,21 @@ def network(
       subpert network clinic-a.card clinic-b.card clinic-c.card --out network.toml
     """
     members = distinct_cards(map(Card.read, cards))
-    default = "complete" if len(members) <= _COMPLETE_UP_TO else "geometric"
-    graph = choose_graph([card.name for card in members], topology, edges, seed, default)
-    roster = Roster(members, graph, None if relay is None else Address.parse_advertised(relay))
-    for edge in graph.edges:
+    askers, sites = sorted(set(asker)), [card.name for card in members if card.name not in asker]
+    if unknown := [name for name in askers if all(card.name != name for card in members)]:
+        raise InputError(f"--asker names {unknown[0]!r}, whose card is not given\nAdd its card.")
+    default = "complete" if len(sites) <= _COMPLETE_UP_TO else "geometric"
+    graph = choose_graph(sites, topology, edges, seed, default)
+    meeting = None if relay is None else Address.parse_advertised(relay)
+    roster = Roster.of(members, [*graph.named_edges, *product(askers, sites)], meeting)
+    for edge in roster.graph.edges:
         roster.require_route(*edge)
     if out.exists() and not force:
         raise InputError(f"{out} already exists\nGive --force to replace it, or another --out.")
     if out.exists() and '"subpert-network"' not in read_text(out, "network file"):
         raise InputError(f"{out} is no network file, so --force leaves it\nChoose another --out.")
     prepare_folder(out.parent, [])
-    roster.write(out, replace=force)
+    roster.write(out, replace=force, askers=askers)
 
     warnings = graph_warnings(graph)
     places = [(card.name, card.address) for card in members] + [("the relay", roster.relay)]
@@ -88,4 +97,6 @@ def network(
     click.echo(aligned([[card.name, card.place, card.fingerprint] for card in members]))
     if roster.relay:
         click.echo(f"Sites that cannot reach each other meet at the relay, {roster.relay}.")
-    click.echo(f"Wrote {out}: {graph.size} peers, {len(graph.edges)} links. Send it to every site.")
+    size = f"{graph.size} peers, {len(graph.edges)} links"
+    asking = f", and {listing(askers)} to ask" if askers else ""
+    click.echo(f"Wrote {out}: {size}{asking}. Send it to every site.")

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 import msgpack
 
@@ -38,13 +38,13 @@ class Roster:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        cards, edges, relay = read_network(path)
+        cards, edges, relay, _ = read_network(path)
         try:
             return cls.of(cards, edges, relay)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
-    def write(self, path: Path, *, replace: bool = False) -> None:
+    def write(self, path: Path, *, replace: bool = False, askers: Sequence[str] = ()) -> None:
         import tomli_w
 
         # One edge a line is easy to edit. Names are printable, so JSON spells them as TOML does.
@@ -53,8 +53,9 @@ class Roster:
         text += tomli_w.dumps(
             {"peers": [card.entry() for card in self.cards]}, multiline_strings=True
         )
-        relay = {"relay": str(self.relay)} if self.relay else {}
-        header = document_bytes("network", "Public. Every site uses this same file.", relay)
+        given = {"relay": self.relay and str(self.relay), "askers": list(askers)}
+        optional = {key: value for key, value in given.items() if value}
+        header = document_bytes("network", "Public. Every site uses this same file.", optional)
         write_file(path, header + text.encode(), replace=replace)
 
     @cached_property
@@ -76,7 +77,8 @@ class Roster:
             raise InputError(
                 f"{one.name} and {other.name} are neighbours, and neither has an address\n"
                 "Make the network file with --relay HOST:PORT, or with --edges that leave this "
-                "link out. Or give one of them an address."
+                "link out. Or give one of them an address. If they only ask standing sites, name "
+                "each with --asker."
             )
 
     def index(self, name: str) -> int:
@@ -90,8 +92,17 @@ class Roster:
         return self.cards.index(card_of(key, self.cards))
 
 
-def read_network(path: Path) -> tuple[tuple[Card, ...], list[list[str]], Address | None]:
-    """Its cards, edges and relay. The edges are not yet checked against the cards."""
+class NetworkFile(NamedTuple):
+    """The edges and askers are not yet checked against the cards."""
+
+    cards: tuple[Card, ...]
+    edges: list[list[str]]
+    relay: Address | None
+    #: The members that only ask standing sites, if the file says so.
+    askers: list[str]
+
+
+def read_network(path: Path) -> NetworkFile:
     document = read_document(path, "network")
     entries, edges = document.get("peers"), document.get("edges")
     if not isinstance(entries, list) or not isinstance(edges, list):
@@ -101,8 +112,11 @@ def read_network(path: Path) -> tuple[tuple[Card, ...], list[list[str]], Address
             raise InputError(f'{path} has the edge {edge!r}\nWrite each as ["one", "other"].')
     cards = [Card.from_entry(entry, path) for entry in entries]
     relay = read_address(document, "relay", path)
+    askers = document.get("askers", [])
+    if not isinstance(askers, list) or not all(isinstance(name, str) for name in askers):
+        raise InputError(f'{path} has askers = {askers!r}\nWrite them as ["ann", "bob"].')
     try:
-        return distinct_cards(cards), edges, relay
+        return NetworkFile(distinct_cards(cards), edges, relay, askers)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

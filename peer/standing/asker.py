@@ -71,7 +71,7 @@ class Asker:
 
     async def ask(self, job: Job, data: str, min_sites: int | None, watcher: Watcher) -> Result:
         has_address = {name: bool(card.address) for name, card in self.members.cards.items()}
-        attendance = Attendance(has_address, self.name, min_sites, self.sites)
+        attendance = Attendance(has_address, self.name, min_sites, self.sites or self.members.sites)
         if len(attendance.answers) < FEWEST_SITES:
             raise InputError(f"a job needs at least {FEWEST_SITES} sites\nName more in --sites.")
         require_number("min_sites", min_sites, FEWEST_SITES, len(attendance.answers), whole=True)
@@ -105,7 +105,8 @@ class Asker:
                         return self.shut_out_by(card)
             return None
 
-        cards = [self.members.cards[name] for name in sorted(self.sites or self.members.cards)]
+        names = self.sites or self.members.sites or self.members.cards
+        cards = [self.members.cards[name] for name in sorted(names)]
         notes = await asyncio.gather(*map(visit, cards))
         return {
             card.name: note if isinstance(note, Offer | Refused) else None

@@ -1,6 +1,6 @@
 """Who has answered an asker, and who is still worth waiting for. No I/O.
 
-A network file lists askers and sites alike, so the sites' answers help to tell them apart.
+Where the network file does not say who only asks, the sites' answers help to tell.
 """
 
 from collections.abc import Collection, Mapping

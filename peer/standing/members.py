@@ -16,12 +16,19 @@ class Members(NamedTuple):
     #: Each pair in order. One may name a card that has been removed, and then counts for nothing.
     edges: frozenset[tuple[str, str]]
     relay: Address | None
+    #: If the file names any, all other members are sites.
+    askers: frozenset[str] = frozenset()
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        cards, edges, relay = read_network(path)
+        cards, edges, relay, askers = read_network(path)
         pairs = frozenset((min(edge), max(edge)) for edge in edges)
-        return cls({card.name: card for card in cards}, pairs, relay)
+        return cls({card.name: card for card in cards}, pairs, relay, frozenset(askers))
+
+    @property
+    def sites(self) -> list[str]:
+        """Empty if the file does not say who they are."""
+        return [name for name in self.cards if self.askers and name not in self.askers]
 
     def roster(self, sites: Sequence[str]) -> Roster:
         """For one job. An asker protects nobody, so its links and those of absent sites are out.

@@ -52,7 +52,7 @@ class Ask(Note, frozen=True):
 
 
 class Present(Note, frozen=True):
-    """The site's policy allows the job. The network file does not say who is a site; these help."""
+    """The site's policy allows the job. The network file may not say who is a site; these help."""
 
     min_sites: int
     askers: Names

@@ -142,7 +142,8 @@ class RollCall:
         if unknown := attendance.unknown:
             self._watcher.warn(
                 f"the job goes on without {listing(unknown)}, which did not answer and may hold no "
-                "data\nTo say who must take part, give --sites."
+                "data\nTo say who must take part, give --sites, or make the network file with "
+                "--asker."
             )
         self.sites, self._absent_since = sites, now
         for name in set(attendance.answers) - set(sites):

@@ -204,6 +204,20 @@ def test_an_absent_site_stops_a_job_unless_min_sites_allows_it(own):
     assert [job["outcome"] for job in ledger_of(own, "east")] == ["failed", "done"]
 
 
+def test_askers_marked_in_the_network_file_need_no_route_and_leave_no_doubt_about_a_site(tmp_path):
+    with Consortium(tmp_path, closed=["west"]) as sites:
+        cards = {name: tmp_path / f"{name}.card" for name in sites.cards}
+        marked = ["--asker=ann", "--asker=bob", "--force", "--out", sites.network]
+        invoke("network", *(cards[name] for name in cards if name != "west"), *marked)
+        with pytest.raises(InputError, match="--asker names 'eve'"):
+            invoke("network", *cards.values(), *marked, "--asker=eve")
+        invoke("network", *cards.values(), *marked, "--relay", sites.relay)
+        sites.start_relay()
+        sites.start(*SITES[:3])
+        with pytest.raises(NetworkError, match="could not reach west within"):
+            sites.ask(timeout=1)
+
+
 def test_a_reload_changes_the_policy_and_a_removed_card_shuts_its_member_out(own, caplog):
     own.start(*SITES)
     assert own.ask(asker="bob").sites == SITES
