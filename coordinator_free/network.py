@@ -181,8 +181,8 @@ class Network:
         scale, sizes = self.settings.scale, np.asarray(values, dtype=float)
         if scale is not None and (largest := max(sizes.max(), -sizes.min())) > scale:
             raise InputError(
-                f"{what} reaches {largest:g}, which is beyond --scale {scale:g}\n"
-                "Give a larger --scale at every site, or leave it out."
+                f"{what} reaches {largest:g} at {self.node.name}, which is beyond --scale "
+                f"{scale:g}\nGive a larger --scale at every site, or leave it out."
             )
         return scale
 

@@ -1,6 +1,6 @@
 """Trying a program or a job on peers of your own, simulated or real."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from functools import partial
 from typing import Any, TypeVar
 
@@ -114,11 +114,21 @@ def _arrange(
         raise InputError("inputs is one table, not one a peer\nGive a list, or a dict by name.")
     if isinstance(inputs, Mapping):
         named = {check_name(str(name)): value for name, value in inputs.items()}
-    else:
+        if len(named) < len(inputs):
+            raise InputError("two keys of inputs give the same name\nName each peer by a string.")
+    elif isinstance(inputs, Sized):
         named = dict(zip(topologies.numbered_names(len(inputs)), inputs, strict=True))
+    else:
+        raise InputError(
+            f"inputs cannot be of type {type(inputs).__name__}\nGive a list, or a dict by name."
+        )
     names = sorted(named)
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed cannot be {seed!r}\nGive a whole number, 0 or more.") from None
     if isinstance(topology, str):
-        graph = topologies.build(topology, names, np.random.default_rng(seed))
+        graph = topologies.build(topology, names, rng)
     else:
         graph = topologies.listed(names, topology)
     return graph, [named[name] for name in names]

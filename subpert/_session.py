@@ -17,7 +17,6 @@ from coordinator_free.network import Network
 from coordinator_free.optimization.general import solve_general
 from coordinator_free.optimization.problems import LocalProblem
 from coordinator_free.protocols.purpose import Purpose
-from coordinator_free.protocols.terms import LABELS
 from coordinator_free.settings import SETTING_NAMES, Settings
 from coordinator_free.summing.tree import SHORT
 from peer import session as links
@@ -33,7 +32,7 @@ from peer.tables.arrays import check_array
 from peer.tables.opening import frame_table
 from peer.tables.options import ReadOptions
 from peer.work import Data, Work, open_data, run_peer
-from subpert._weights import Flattened
+from subpert._weights import Flattened, labels_of
 
 FilePath = str | PathLike[str]
 
@@ -114,14 +113,12 @@ class Session:
         with self._in_step():
             flat = Flattened(values, self.name)
             vector, divisor = flat.vector, len(self.peers) if is_mean else 1
-            bound = network.declared_bound(vector, f"an array of {self.name}")
-            if not flat.is_one_array:
+            bound = network.declared_bound(vector, "an array")
+            if flat.terms:
                 network.compare(flat.terms)
-            elif labels := _labels_of(values):
-                network.compare({LABELS: labels})
             if weight is not None:
                 vector, divisor = vector * self._share_of(weight, is_mean), 1
-                network.declared_bound(vector, f"a weighted array of {self.name}")
+                network.declared_bound(vector, "a weighted array")
             parts = flat.parts if len(vector) > SHORT else None
             total, error = network.total(vector, flat.label, bound, parts=parts)
             total /= divisor
@@ -137,7 +134,8 @@ class Session:
             raise InputError(f"the weight of {self.name} is {own}\nGive one number, 0 or more.")
         if not is_mean:
             return float(own)
-        pooled = self._network.total(own, "weights", purpose=Purpose.COUNT, auxiliary=True).value[0]
+        label = "the weights of a mean"
+        pooled = self._network.total(own, label, purpose=Purpose.COUNT, auxiliary=True).value[0]
         if not pooled:
             raise JobError(
                 "every site's weight is 0, so there is no mean\nGive one a larger weight."
@@ -300,17 +298,11 @@ def as_data(data: Any, name: str, reading: ReadOptions) -> Data:
     label = f"the data of {name}"
     if isinstance(data, str | PathLike):
         return open_data(Path(data), reading)
-    if (labels := _labels_of(data)) and not hasattr(data, "columns"):
+    if (labels := labels_of(data)) and not hasattr(data, "columns"):
         data = {name: [value] for name, value in zip(labels[0], data, strict=True)}
     if isinstance(data, Mapping) or hasattr(data, "columns") or reading.names:
         return frame_table(data, label, reading)
     return check_array(data, label)
-
-
-def _labels_of(data: Any) -> list[list[str]]:
-    """The names along each axis of a pandas object, unless they are only positions."""
-    named = (axis for axis in getattr(data, "axes", ()) if type(axis).__name__ != "RangeIndex")
-    return [list(map(str, axis)) for axis in named]
 
 
 def annotated(result: Result, warnings: list[str], notes: Notes) -> Result:

@@ -1,7 +1,7 @@
 """Means of tables and of arrays."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,9 @@ from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.rows import LARGEST_VALUE, Rows
 from coordinator_free.summing.tree import SHORT
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 #: A value within this many error bounds of zero keeps fewer than two digits.
 _DROWNED = 100
@@ -53,6 +56,14 @@ class ArrayMean(Result):
 
     def table(self) -> display.Table:
         return ["shape", "error_bound"], [[self._size(), self.array_error_bound]]
+
+    def to_frame(self) -> "DataFrame":
+        """The mean itself. Beyond two dimensions, a row holds all that shares a first index."""
+        summary = super().to_frame()
+        if self.array is None:
+            return summary
+        rows = np.atleast_1d(self.array)
+        return type(summary)(rows.reshape(len(rows), -1), copy=True)
 
     def sections(self) -> list[display.Section]:
         error = self.array_error_bound or 0.0

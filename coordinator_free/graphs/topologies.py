@@ -62,4 +62,6 @@ def listed(names: Sequence[str], pairs: Iterable[Sequence[str]]) -> Graph:
         raise InputError(
             f"an edge names {unknown}, which is not a peer\nThe peers are {', '.join(names)}."
         ) from None
+    except (TypeError, ValueError):
+        raise InputError('the edges are not pairs of names\nGive [("a", "b"), ...].') from None
     return Graph(names, edges)

@@ -10,11 +10,14 @@ from coordinator_free.protocols.tree import first_objection
 COLUMNS = "columns"
 SHAPE = "array shape"
 LABELS = "labels"
+#: Followed by its place among a model's weights.
+ARRAY = "the array"
 
 _REMEDIES = {
     LABELS: "Values are added by position, so give every site the same labels in the same order.",
     COLUMNS: "Name the shared columns with --features, or make the files' headers agree.",
     SHAPE: "Every site's array must have the same shape.",
+    ARRAY: "Every site must give the same keys, shapes and float types.",
 }
 _USUAL_REMEDY = "Every site must give the same task and options. A shared --job file ensures that."
 
@@ -57,7 +60,8 @@ def _difference(name: str, terms: dict[str, Any], other: str, theirs: dict[str, 
             )
         else:
             detail = f"{name} has {_shown(ours)} and {other} has {_shown(yours)}"
-        return f"{name} and {other} differ in {key}: {detail}\n{_REMEDIES.get(key, _USUAL_REMEDY)}"
+        remedies = (remedy for start, remedy in _REMEDIES.items() if key.startswith(start))
+        return f"{name} and {other} differ in {key}: {detail}\n{next(remedies, _USUAL_REMEDY)}"
     return None
 
 

@@ -47,8 +47,9 @@ def check_array(values: ArrayLike, label: str) -> NDArray[np.float64]:
     usable = (numbers >= -LARGEST_VALUE) & (numbers <= LARGEST_VALUE)
     if not usable.all():
         index = [int(i) for i in np.unravel_index(usable.argmin(), numbers.shape)]
+        place = f" at index {index}" if index else ""
         raise InputError(
-            f"{label} holds {numbers[tuple(index)]} at index {index}\n"
+            f"{label} holds {numbers[tuple(index)]}{place}\n"
             f"Every value must be a finite number no larger than {LARGEST_VALUE:g}."
         )
     return numbers

@@ -26,7 +26,10 @@ class FrameSource(Source):
         self._columns = [_as_array(column) for column in _aligned(columns, label)]
         for name, column in zip(self.header, self._columns, strict=True):
             if column.ndim != 1:
-                raise InputError(f"{label}, column {shown(name)} is not a flat sequence of values")
+                raise InputError(
+                    f"{label}, column {shown(name)} is not a flat sequence of values\n"
+                    "A mapping is read as a table. To average a model's weights, use Session.mean."
+                )
             if len(column) != len(self._columns[0]):
                 raise InputError(
                     f"{label}, column {shown(name)} has {len(column)} values, "

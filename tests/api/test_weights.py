@@ -1,6 +1,9 @@
 """Sums and means of a model's weights."""
 
+from collections import OrderedDict, namedtuple
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import subpert
@@ -54,7 +57,7 @@ ONES = np.ones(2)
     ("inputs", "message"),
     [
         ([({"a": ONES}, None), ({"b": ONES}, None)], r"differ in the array \['[ab]'\]"),
-        ([({"a": ONES}, None), ({"a": np.float32(ONES)}, None)], "float32"),
+        ([({"a": ONES}, None), ({"a": np.float32(ONES)}, None)], "float32.*\n.*same keys"),
         ([({"a": ONES * np.nan}, None)] * 2, r"array \['a'\] of peer-1 holds nan"),
         ([({}, None)] * 2, "no array"),
         ([(ONES, 1), (ONES, -1)], "weight of peer-2"),
@@ -84,3 +87,26 @@ def test_real_peers_stream_a_long_model_and_report_their_traffic():
 
     means, sent = zip(*subpert.run_local(program, [1.0, 2.0, 6.0]).values(), strict=True)
     assert means == (3, 3, 3) and sum(sent) == pytest.approx(2 * 2 * 8 * 300_000, rel=0.01)
+
+
+def test_labelled_arrays_in_a_model_are_not_paired_by_position():
+    def model_of(labels):
+        return {"effects": pd.Series([1.0, 2.0], index=list(labels))}
+
+    alike = subpert.simulate(subpert.Session.sum, [model_of("xy")] * 2, optimizer="tree")
+    assert alike["peer-1"]["effects"].tolist() == [2, 4]
+    with pytest.raises(subpert.JobError, match=r"differ in labels \['effects'\].*\n.*position"):
+        subpert.simulate(subpert.Session.sum, [model_of("xy"), model_of("yx")])
+
+
+def test_ordered_dicts_and_named_tuples_keep_their_kind():
+    layer = namedtuple("Layer", "kernel bias")(np.ones((2, 2)), ONES)
+    found = subpert.simulate(subpert.Session.sum, [OrderedDict(dense=layer)] * 2)["peer-1"]
+    assert type(found) is OrderedDict and found["dense"].bias == pytest.approx([2, 2])
+
+
+def test_a_dict_that_holds_itself_is_refused():
+    endless = {}
+    endless["more"] = endless
+    with pytest.raises(subpert.InputError, match="holds itself"):
+        subpert.simulate(subpert.Session.sum, [endless] * 2)
