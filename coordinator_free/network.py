@@ -124,10 +124,16 @@ class Network:
         return self._add(summand, self._tree.add_as(summand, "whole", sealed=sealed)).total
 
     def count_up_to(
-        self, counts: ArrayLike, limit: int, label: str, *, purpose: Purpose = Purpose.GUARD
+        self,
+        counts: ArrayLike,
+        limit: int,
+        label: str,
+        *,
+        purpose: Purpose = Purpose.GUARD,
+        public: dict[str, Any] | None = None,
     ) -> Vector:
         """The sums of private counts, or `limit` where they are larger."""
-        summand = self._counts(counts, label, purpose)
+        summand = self._counts(counts, label, purpose)._replace(public=public)
         # These are no values for a control to show, so they are masked even with the noise off.
         way = ByTree(self.node)
         return self._add(summand, way.add_as(summand, "capped", limit=max(1, limit))).total

@@ -3,7 +3,7 @@
 import math
 import sys
 
-from coordinator_free.analyses.disclosure import made_public
+from coordinator_free.analyses.disclosure import WEAK_BITS, made_public
 from coordinator_free.analyses.result import Result
 from coordinator_free.graphs.graph import Graph
 from coordinator_free.job import Job
@@ -12,8 +12,6 @@ from peer.files import is_private
 from peer.identity.keys import Key
 from peer.text import listing
 
-#: Noise that leaks more than this a value is too weak to be called private.
-_WEAK_BITS = 0.01
 _DIRECT = (
     "--method direct gives away each site's XᵀX (its features' means and covariances, and a lone "
     "row up to its sign) to anyone who sees its messages. Only Xᵀy stays masked. "
@@ -105,7 +103,7 @@ def noise_warnings(leak_bits: float) -> list[str]:
     """Known only once the data's size is."""
     if leak_bits == math.inf:
         return [_NO_NOISE]
-    if leak_bits <= _WEAK_BITS:
+    if leak_bits <= WEAK_BITS:
         return []
     return [
         f"the noise was small for these data, and may leak {leak_bits:.2g} bits a value\n"

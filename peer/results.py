@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from coordinator_free import __version__
+from coordinator_free.analyses.disclosure import WEAK_BITS
 from coordinator_free.analyses.result import Result
 from coordinator_free.job import Job
 from peer.advice import lowered_guards
@@ -49,6 +50,8 @@ def closing_line(result: Result, who: str) -> str:
     privacy = "noise hid each site's own share of every total"
     if math.isinf(result.leak_bits):
         privacy = "none, the noise was off"
+    elif result.leak_bits > WEAK_BITS:
+        privacy = "weak, the noise was small for these data"
     traffic = (
         f"{who}: {result.rounds:,} rounds by {result.optimizer}, {result.messages:,} messages, "
         f"{size_in_bytes(result.bytes)}. Privacy: {privacy}."

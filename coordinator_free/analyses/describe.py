@@ -114,7 +114,9 @@ def _describe(network: Network, job: Job, data: Rows, tell: Callable[[str], None
     if not job.by:
         guard_single_rows(network, job, measured, exceptions)
     elif found := find_single_rows(network, job, measured, exceptions):
-        network.warnings.append(f"{'; '.join(found)}, so the correlations are withheld.")
+        # The group's mean still tells of those rows, so this concerns the whole table.
+        note = f"{'; '.join(found)}, so the correlations are withheld."
+        result = replace(result, warnings=(*result.warnings, note))
         withheld |= ~np.eye(len(measured), dtype=bool)
     pairs[withheld] = 0.0
     pairs[guard_gaps(network, job, measured, pairs)] = 0.0

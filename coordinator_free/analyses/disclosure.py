@@ -5,6 +5,8 @@ from collections.abc import Collection
 from coordinator_free.job import OPTIONS, Job
 from coordinator_free.protocols.purpose import Purpose
 
+#: Noise that leaks more than this a value is too weak to be called private.
+WEAK_BITS = 0.01
 #: What is opened on the way to a result, by the purpose of its sum.
 _ON_THE_WAY = {
     Purpose.SCALE: "the size of the largest site's share of a total, to within a factor of 16, but "
@@ -15,7 +17,12 @@ _ON_THE_WAY = {
 
 
 def made_public(
-    job: Job, opened: Collection[Purpose] | None = None, single_rows: bool = False
+    job: Job,
+    opened: Collection[Purpose] | None = None,
+    single_rows: bool = False,
+    *,
+    leak_bits: float = 0.0,
+    peers: int | None = None,
 ) -> tuple[str, ...]:
     """From the purposes of the sums that were opened, or else before the job has run."""
     settings = job.settings
@@ -33,8 +40,13 @@ def made_public(
         sentences.append("These totals give away values of single rows, as the warning explains.")
     if settings.noise_variance == 0:
         sentences.append("With the noise off, each site's own share of those totals is public too.")
-    elif job.method == "direct":
-        sentences.append("By --method direct, so are each site's own means and covariances.")
+        return tuple(sentences)
+    if job.method == "direct":
+        sentences.append("By --method direct, each site's own means and covariances are public.")
+    if leak_bits > WEAK_BITS:
+        sentences.append("The noise was too weak to hide each site's own share of those totals.")
+    if peers == 2:
+        sentences.append("With two sites, each can work out the other's share of those totals.")
     return tuple(sentences)
 
 

@@ -81,7 +81,8 @@ class FirstPass(NamedTuple):
     def layout(self) -> dict[str, Any]:
         """How to read the cross products. It is public already, and the audit needs it."""
         centre, intercept = self.centre.tolist(), self.design.intercept
-        return {"rows": self.rows, "centre": centre, "intercept": intercept}
+        adjusted = self.design.weighted or self.design.by_site
+        return {"rows": self.rows, "centre": centre, "intercept": intercept, "adjusted": adjusted}
 
     @property
     def offsets(self) -> Vector:

@@ -80,8 +80,10 @@ class Layout(NamedTuple):
 
     def as_public(self) -> dict[str, Any]:
         """For the sum's plan, from which the audit reads it."""
-        gaps = np.flatnonzero(self._gaps)
-        pairs = [[column, self.pairs[column].astype(int).tolist()] for column in gaps.tolist()]
+        short = np.flatnonzero(self._gaps)
+        if (self.pairs[np.ix_(~self._gaps, ~self._gaps)] < self.rows).any():  # some are withheld
+            short = np.arange(len(self.pairs))
+        pairs = [[column, self.pairs[column].astype(int).tolist()] for column in short.tolist()]
         return {"rows": int(self.rows), "pairs": pairs}
 
     @classmethod

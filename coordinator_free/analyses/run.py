@@ -56,7 +56,11 @@ def run_analysis(
         optimizer=network.optimizer,
         warnings=(*dict.fromkeys(network.warnings), *result.warnings),
         made_public=made_public(
-            job, {opening.purpose for opening in network.opened}, network.exposes_rows
+            job,
+            {opening.purpose for opening in network.opened},
+            network.exposes_rows,
+            leak_bits=network.leak_bits,
+            peers=network.size,
         ),
     )
 

@@ -19,6 +19,8 @@ from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.protocols.purpose import Purpose
 
+#: Marks this guard in the plan of its first count, so that the audit knows that it ran.
+SINGLE_ROWS = "single rows"
 #: Most columns and pairs are cleared by their first rows, so those are looked at first.
 _FIRST_ROWS = 8
 _CELLS_AT_ONCE = 2**22
@@ -113,7 +115,9 @@ def find_single_rows(
     if limit < 2 or own.width < 2:
         return []
     unpaired = limit * ~np.isin(np.arange(own.width), own.pairs[:, :2])
-    counts = network.count_up_to([*own.of_columns(), *unpaired], limit, "rows that stand out")
+    counts = network.count_up_to(
+        [*own.of_columns(), *unpaired], limit, "rows that stand out", public={SINGLE_ROWS: True}
+    )
     alone, paired = counts.reshape(2, -1) < limit
 
     found = []

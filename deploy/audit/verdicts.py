@@ -6,7 +6,7 @@ from coordinator_free.privacy.curvature import PROBLEMS, attack_curvature
 from coordinator_free.privacy.evidence import Evidence, Trace
 from coordinator_free.privacy.exact import ExactTrace, Guess, attack_exact_sum
 from coordinator_free.privacy.leakage import ALL_BITS, floor_bits, honest_components, scale_bits
-from coordinator_free.privacy.single_rows import Recovered
+from coordinator_free.privacy.single_rows import Recovered, is_unchecked
 from coordinator_free.privacy.sums import assumed_sizes, attack_sum, bound_bits
 from coordinator_free.protocols.purpose import Purpose
 from deploy.audit.findings import Finding, Verdict
@@ -69,7 +69,7 @@ def judge(
     if others := [trace for trace in iterated if trace.plan.purpose is Purpose.SOLVE]:
         for own, finding in zip(found, _of_optimizations(evidence, others, floors), strict=True):
             own.append(finding)
-    if gap := _gap(traces):
+    if gap := _gap(evidence, traces):
         for own, floor in zip(found, floors, strict=True):
             own.append(Finding(verdict="unknown", reason=gap, leak_bits=None, floor_bits=floor))
 
@@ -92,10 +92,11 @@ def judge(
 
 
 def _of_row(row: Recovered) -> str:
-    """Without the values, which may be a patient's. The JSON has them."""
+    """Without the values, which may be a patient's."""
     what = "one row" if row.rows == 1 else f"the mean of {row.rows} rows"
     found = "At risk:" if row.values is None else "Recovered from the totals alone:"
-    return f"{found} {what}, as {row.cause}."
+    where = "" if row.values is None else " `subpert audit --json` gives the values."
+    return f"{found} {what}, as {row.cause}.{where}"
 
 
 def _attack(evidence: Evidence, trace: AnyTrace) -> Guess:
@@ -119,13 +120,15 @@ def _scale_bits(evidence: Evidence, traces: list[AnyTrace]) -> dict[int, float]:
     return found
 
 
-def _gap(traces: list[AnyTrace]) -> str | None:
+def _gap(evidence: Evidence, traces: list[AnyTrace]) -> str | None:
     """Why the record cannot clear anyone, if it cannot."""
     if not traces:
         return "no update was readable"
     last = traces[-1]
     if last.plan.purpose in _PREPARING or last.result() is None:
         return f"the record ends at {last.plan.label!r}, before the job did"
+    if is_unchecked(evidence.opened()):
+        return "the guard for single rows was lowered, and the audit has no attack on these sums"
     return None
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import click
 import numpy as np
 
-from coordinator_free.errors import InputError
+from coordinator_free.errors import InputError, JobError
 from deploy import generated
 from deploy.launcher.launch import launch
 from deploy.launcher.request import EVIDENCE, Launched, Request
@@ -37,7 +37,8 @@ def launch_and_show(request: Request, scratch: Path, out: Path | None, wants_jso
     document = result_document(inputs.job, launched.result, out) | _about(request, launched)
     if out:
         save_result(out, launched.result, document)
-    who = f"{graph.size} processes on {len(graph.edges)} links hold this same result"
+    links = f"{len(graph.edges)} link{'s' * (len(graph.edges) > 1)}"
+    who = f"{graph.size} processes on {links} hold this same result"
     error = document.get("pooled_error")
     if not wants_json:
         show_result(launched.result, document, wants_json, who)
@@ -76,7 +77,10 @@ def _tidy_after_failure(request: Request, folder: Path) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        if isinstance(error, InputError) or not (request.taps or request.corrupt):
+        # The record of a strict job's refusal shows that no statistic was summed.
+        refused = type(error) is JobError and request.inputs.job.is_strict
+        mistake = isinstance(error, InputError) and not refused
+        if mistake or not (request.taps or request.corrupt):
             for path in (folder / name for name in EVIDENCE):  # none was there before the launch
                 if path.is_dir():
                     shutil.rmtree(path, ignore_errors=True)

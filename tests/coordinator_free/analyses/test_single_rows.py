@@ -10,6 +10,7 @@ from coordinator_free.protocols.purpose import Purpose
 from deploy.audit.run import Adversary
 from tests.support.analyses import Run, analyse, deal, heart, needs_data, wine
 from tests.support.networks import geometric
+from tests.support.studies import Study
 
 PATIENT = 517
 LSTSQ = ("lstsq", {"target": "cost"})
@@ -39,13 +40,21 @@ def with_gap():
     return frame
 
 
-class Tapped(Run):
+class Tapping:
     def __init__(self, sites, task, **options):
         self.adversary = Adversary(geometric(len(sites), seed=0))
         super().__init__(sites, task, **options)
 
     def _observe(self, *crossing):
         self.adversary.observe(*crossing)
+
+
+class Tapped(Tapping, Run):
+    pass
+
+
+class TappedStudy(Tapping, Study):
+    """Through the readers, which --by needs."""
 
 
 LEAKS = {
@@ -181,3 +190,48 @@ def test_an_alarm_on_the_heart_files_is_a_true_one():
     assert "but lack 'thalach'" in run.result().warnings[0]
     (row,) = run.adversary.audit().recovered
     assert row.values[0] == pytest.approx(value, abs=1e-7)
+
+
+def audited(frame, task, kind=Tapped, **options):
+    run = kind(deal(frame), task, optimizer="tree", **options)
+    result, audit = run.result(), run.adversary.audit()
+    (verdict,) = {found.verdict for found in audit.peers.values()}
+    return result, verdict, [row.values for row in audit.recovered]
+
+
+def test_a_column_with_gaps_gives_its_row_away_too():
+    frame = LEAKS["a single 1"][0].copy()
+    frame.loc[100:150, "rare"] = np.nan
+    _, verdict, (row,) = audited(frame, "describe", min_level_count=0)
+    assert verdict == "row-exposed" and row == pytest.approx(frame.loc[PATIENT].to_numpy())
+
+
+def test_the_mean_of_one_value_is_that_value():
+    frame = patients(dose=marked(np.nan, 5.5))
+    _, verdict, (row,) = audited(frame, "average", min_rows_per_term=0)
+    assert verdict == "row-exposed" and row == pytest.approx(
+        [np.nan, np.nan, 5.5, np.nan], nan_ok=True
+    )
+
+
+@pytest.mark.parametrize("options", [{"weights": "weight"}, {"site_effects": True}])
+def test_sums_that_neither_guard_nor_audit_can_check_are_not_called_safe(options):
+    options = options | {"target": "cost"}
+    assert audited(LEAKS["a single 1"][0], "lstsq", min_level_count=0, **options)[1] == "unknown"
+    assert audited(patients(), "lstsq", **options)[1] == "protected"
+
+
+def test_a_column_of_length_one_is_not_taken_for_a_single_one():
+    frame = patients() / np.linalg.norm(patients(), axis=0)
+    assert audited(frame, "lstsq", target="cost", no_intercept=True)[1] == "protected"
+
+
+def test_in_groups_the_audit_sees_that_the_cross_products_were_withheld():
+    def in_groups(frame):
+        frame = frame.assign(group=np.arange(800) // 400)
+        return audited(frame, "describe", TappedStudy, by="group")
+
+    result, verdict, (row,) = in_groups(patients(dose=marked(0, 3.7)))
+    assert "'dose' is the same" in result.warnings[0] and verdict == "row-exposed"
+    assert row == pytest.approx([np.nan, np.nan, 3.7, np.nan], nan_ok=True)
+    assert in_groups(LEAKS["twins"][0])[1] == "protected"
