@@ -47,7 +47,7 @@ def write_manifests(
             write_pooled(data / "host", plan.job, truth)
             if (pooled := data / "host" / POOLED_FILE).exists():
                 files = {HOST_INDEX: pooled} | files
-        (data / CODE_FILE).write_text(secrets.token_hex(32))
+        (code := data / CODE_FILE).write_text(secrets.token_hex(32))
         add_source(draft, extras)
 
         manifests = Manifests(_name_for(out), image or image_name(extras))
@@ -56,7 +56,9 @@ def write_manifests(
             jobs = manifests.jobs_on_claims(dict(zip(plan.services, claims, strict=True)))
         else:
             jobs = manifests.job_on_secrets(len(plan.names), own)
-        sources = {manifests.code_name: data / CODE_FILE} | {own[i].name: files[i] for i in own}
+        # A Secret's name ends in its digest. Without the code in it, that would let whoever may
+        # list pods test guesses at a small file.
+        sources = {manifests.code_name: [code]} | {own[i].name: [files[i], code] for i in own}
         texts = {
             # With the seed, a peer could generate the others' data.
             PLAN_FILE: replace(plan, readings=readings, seed=None).text(),
@@ -99,7 +101,7 @@ def _name_for(out: Path) -> str:
     return "-".join(["subpert", *words])[:40].rstrip("-")
 
 
-def _kustomization(manifests: Manifests, sources: dict[str, Path], root: Path) -> Manifest:
+def _kustomization(manifests: Manifests, sources: dict[str, list[Path]], root: Path) -> Manifest:
     """A generated name ends in a digest, so a finished Job is never taken for one on new data."""
     return {
         "apiVersion": "kustomize.config.k8s.io/v1beta1",
@@ -108,8 +110,8 @@ def _kustomization(manifests: Manifests, sources: dict[str, Path], root: Path) -
         "generatorOptions": {"labels": manifests.labels, "immutable": True},
         "configMapGenerator": [{"name": manifests.plan_name, "files": [PLAN_FILE]}],
         "secretGenerator": [
-            {"name": name, "files": [path.relative_to(root).as_posix()]}
-            for name, path in sources.items()
+            {"name": name, "files": [path.relative_to(root).as_posix() for path in paths]}
+            for name, paths in sources.items()
         ],
     }
 

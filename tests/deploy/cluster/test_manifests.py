@@ -55,6 +55,8 @@ def test_each_index_gets_its_own_file_and_no_manifest_holds_data_or_the_code(tmp
     }
     code = (out / "data" / "code").read_text()
     assert len(code) == 64
+    for secret in kustomization["secretGenerator"]:
+        assert "data/code" in secret["files"], "its name would be a digest of the data alone"
     assert code != (write(tmp_path / "other", "average") / "data" / "code").read_text()
     for manifest in out.glob("*.yaml"):
         assert code not in manifest.read_text() and "12345" not in manifest.read_text()
