@@ -113,6 +113,7 @@ class Ledger:
                     "Upgrade subpert."
                 )
             connection.execute("PRAGMA synchronous = FULL")
+            connection.execute("PRAGMA cache_size = 32")  # in pages, most of which are read once
             yield Pages(connection)
 
     @contextmanager
