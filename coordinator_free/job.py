@@ -51,7 +51,7 @@ class Job:
     no_intercept: bool = declare.switch("Fit without an intercept.")
     site_effects: bool = declare.switch(
         "An intercept for each site, which only that site learns.",
-        "how many sites have rows, but no site's means",
+        "how many sites have rows (the terms are measured from each site's means, which stay hidden)",
     )
     weights: str | None = declare.name(
         "COLUMN", "Each row's weight.", "the sum of the weights and of their squares"
@@ -209,6 +209,12 @@ class Job:
         ]
 
     @property
+    def named_columns(self) -> list[str]:
+        """Those that any option but --levels names, maybe more than once."""
+        derived = (column.name for column in self.derivation.columns)
+        return [*self.features, *self.role_columns, *derived]
+
+    @property
     def finds_features(self) -> bool:
         """Whether it uses every numeric column that has no other role."""
         return self.spec.takes_features and not self.features and self.formula is None
@@ -219,13 +225,14 @@ class Job:
         _refuse_repeats(used, "among --features, --target and the job's other columns")
         if group:
             _refuse_repeats([*self.role_columns, group.name], "as --by and another column")
-        used += [column.name for column in self.derivation.columns]
         _refuse_repeats(list(self.levels), "in --levels")
         for column, levels in self.levels.items():
             _refuse_repeats(levels, f"among the levels of {column!r}", key=str)  # AA, Aa and aa
             if len(levels) < 2:
                 raise InputError(f"{column!r} needs at least 2 levels\nList all that any site has.")
-            if not self.finds_features and name_key(column) not in map(name_key, used):
+            if not self.finds_features and name_key(column) not in map(
+                name_key, self.named_columns
+            ):
                 raise InputError(
                     f"--levels names {column!r}, which the job does not use\n"
                     "Add it to --features, or leave out its levels."

@@ -3,11 +3,13 @@
 import shlex
 from collections.abc import Mapping
 from dataclasses import fields
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from coordinator_free.errors import InputError
 from coordinator_free.job import OPTION_NAMES, Job, text_list
+from coordinator_free.rows import name_key
 from coordinator_free.settings import SETTING_NAMES, flag
 from peer.files import document_bytes, read_document, write_file
 from peer.tables.options import ReadOptions
@@ -59,7 +61,11 @@ class Options(NamedTuple):
         if "formula" in given:  # which says for itself what is predicted, and how
             merged |= {"target": None, "no_intercept": None}
         merged |= given
-        return Job.from_options({name: merged.get(name) for name in OPTION_NAMES})
+        options = {name: merged.get(name) for name in OPTION_NAMES}
+        from_file = self.shared.keys() - self.flags.keys()
+        if "levels" in from_file and not from_file & {"features", "formula"}:
+            options["levels"] = _levels_in_use(options)  # the file serves many jobs
+        return Job.from_options(options)
 
     def reading(self, site: str | None = None) -> ReadOptions:
         merged = self.shared | self.sites.get(site or "", {}) | self.flags
@@ -77,6 +83,20 @@ class Options(NamedTuple):
                 f"the job file has options for {unknown[0]!r}, which is not a peer\n"
                 f"The peers are {', '.join(names)}."
             )
+
+
+def _levels_in_use(options: dict[str, Any]) -> Any:
+    """What looks like a misspelling of a used column stays too, and is then refused."""
+    levels, job = options["levels"], Job.from_options(options | {"levels": None})
+    if job.finds_features or not isinstance(levels, dict):
+        return levels
+    used = set(map(name_key, job.named_columns))
+    unlisted = used - set(map(name_key, levels))
+    return {
+        name: listed
+        for name, listed in levels.items()
+        if name_key(name) in used or get_close_matches(name_key(name), unlisted, cutoff=0.8)
+    } or None
 
 
 def write_job(path: Path, job: Job, reading: Mapping[str, Any] | None = None) -> None:

@@ -83,8 +83,7 @@ def judge(site: str, config: SiteFile, request: Request) -> Job:
 
 def named_columns(job: Job) -> list[str]:
     """Every column that any option names."""
-    derived = (column.name for column in job.derivation.columns)
-    names = (*job.features, *job.role_columns, *derived, *job.levels)
+    names = (*job.named_columns, *job.levels)
     return list({name_key(name): name for name in names}.values())
 
 

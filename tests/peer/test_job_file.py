@@ -53,3 +53,16 @@ def test_a_mistake_in_a_job_file_is_named(path, old, new, message):
     path.write_text(JOB.replace(old, new))
     with pytest.raises(InputError, match=message):
         Options.gather("logistic", path, {}).job()
+
+
+def test_one_files_levels_serve_jobs_that_use_only_some_of_them(tmp_path):
+    (path := tmp_path / "study.toml").write_text("[levels]\nsex = [0, 1]\nward = [1, 2, 3]\n")
+
+    def levels(task="lstsq", **flags):
+        return list(Options.gather(task, path, flags).job().levels)
+
+    assert levels(formula="y ~ age + sex") == ["sex"]
+    assert levels(target="y") == ["sex", "ward"]
+    assert levels("average", features=["age"]) == []
+    with pytest.raises(InputError, match="names 'ward', which the job does not use"):
+        levels(formula="y ~ wards")
