@@ -57,12 +57,40 @@ class DerivedRows:
         self._group_codes = np.arange(len(self.groups), dtype=float)
         #: Whether every site has the same `groups`.
         self.has_shared_groups = not derivation.group_column or bool(derivation.group_column.levels)
+        self._factors = [factor.column for factor in model.factors] if model else []
+        #: The levels that remain of each column that has lost some.
+        self._remaining: dict[Column, tuple[str, ...]] = {}
 
     @property
     def columns(self) -> Sequence[Column]:
         by = self.derivation.by
         last = [Column(by.text, self.groups)] if by else [term.column for term in self._target]
-        return [*(term.column for term in self._terms), *self.named, *last]
+        return [*(term.column for term in self._terms), *map(self._narrowed, self.named), *last]
+
+    def categories(self, block: Block | None = None) -> Iterator[tuple[Column, Vector]]:
+        """Each categorical term's column, and its cells in this block."""
+        columns = [*self.named, *self._factors]
+        cells = [*block.named.T, *block.factors] if block else [np.empty(0)] * len(columns)
+        for column, values in zip(columns, cells, strict=True):
+            if column and column.levels and column.positive is None:
+                yield column, values
+
+    def narrow(self, remaining: dict[Column, tuple[str, ...]]) -> None:
+        """Give these columns only these levels. A row with another counts as incomplete."""
+        self._remaining = remaining
+        if self.derivation.model:
+            self._terms = self.derivation.model_with(self._narrowed).columns
+
+    def _narrowed(self, column: Column) -> Column:
+        return column._replace(levels=self._remaining.get(column, column.levels))
+
+    def _recoded(self, column: Column | None, cells: Vector) -> Vector:
+        if column is None or column not in self._remaining:
+            return cells
+        codes = np.full(len(cells), np.nan)
+        for code, level in enumerate(self._remaining[column]):
+            codes[cells == (column.levels or ()).index(level)] = code
+        return codes
 
     def regroup(self, groups: Sequence[str], codes: Vector) -> None:
         """Use these groups instead. `codes` gives the place among them of each present one."""
@@ -78,11 +106,13 @@ class DerivedRows:
     def chunks(self) -> Iterator[Matrix]:
         for block in self.blocks():
             factors = [values[block.kept] for values in block.factors]
+            factors = list(map(self._recoded, self._factors, factors))
+            named = map(self._recoded, self.named, block.named[block.kept].T)
             last = [_product(term, factors) for term in self._target]
             if self.derivation.by:
                 last = [self.group_places(block)[block.kept]]
             terms = [_product(term, factors) for term in self._terms]
-            yield np.column_stack([*terms, block.named[block.kept], *last])
+            yield np.column_stack([*terms, *named, *last])
 
     def place(self, row: int) -> str:
         start = 0

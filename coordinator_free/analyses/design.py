@@ -82,13 +82,14 @@ class Design:
         self._levels = np.array([*levels, -1])
         #: Which of the features and the target are 0 or 1 by definition.
         self.indicators = np.append(self._levels[:-1] >= 0, self.binary)
-        self._check_terms()
+        self._check_terms(job)
 
-    def _check_terms(self) -> None:
-        if not self.features:
-            raise JobError(
-                f"there is no column to predict {self.target!r} from\nName some with --features."
-            )
+    def _check_terms(self, job: Job) -> None:
+        # 'y ~ 1' asks for a plain mean, odds or rate, with its interval.
+        may_be_plain = job.formula and self.intercept and not job.alpha and job.method != "direct"
+        if not self.features and not may_be_plain:
+            remedy = "Add some to --formula." if job.formula else "Name some with --features."
+            raise JobError(f"there is no column to predict {self.target!r} from\n{remedy}")
         seen = set()
         for term in [INTERCEPT, *self.features]:
             key = term if "=" in term else name_key(term)  # levels may differ by case alone

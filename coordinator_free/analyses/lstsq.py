@@ -85,7 +85,7 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
         std_error, f_value = _robust(network, first, fit)
     else:
         t_value = coefficients / std_error
-        f_value = (1 / unexplained - 1) * freedom / features
+        f_value = (1 / unexplained - 1) * freedom / (features or math.nan)
 
     def tails() -> Vector:
         from scipy.special import fdtrc, stdtr, stdtrit
@@ -145,6 +145,6 @@ def _robust(network: Network, first: FirstPass, fit: Fit) -> tuple[Vector, float
     units = fit.unit_errors[features]
     slopes = fit.centred_coefficients[features] / units
     scaled, _, rank, _ = np.linalg.lstsq(root[features] / units[:, None], slopes)
-    f_value = scaled @ scaled / rank if rank == len(slopes) else math.nan
+    f_value = scaled @ scaled / rank if 0 < rank == len(slopes) else math.nan
     std_error, f_value = agreed(network, lengths(first.uncentred(root)), f_value)
     return std_error, f_value

@@ -57,7 +57,7 @@ def scan_rows(design: Design, min_level_count: int) -> Scan:
 
     def no_exceptions() -> Exceptions:
         # No product with an event is summed, but the guard needs two columns to look at one.
-        guarded = max(2, width - (design.outcome is Outcome.EVENTS))
+        guarded = width - (design.outcome is Outcome.EVENTS and width > 2)
         return Exceptions(guarded, min_level_count, pairs=guarded <= MOST_TERMS + 1)
 
     rows = left_out = 0

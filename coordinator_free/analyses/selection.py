@@ -7,6 +7,7 @@ import numpy as np
 from coordinator_free.analyses import guards
 from coordinator_free.analyses.derived import Block, DerivedRows
 from coordinator_free.analyses.group_names import agree_on_groups
+from coordinator_free.analyses.public import split
 from coordinator_free.analyses.term_guards import TermCounts
 from coordinator_free.arrays import Vector
 from coordinator_free.errors import JobError
@@ -34,18 +35,24 @@ def check_selection(
         rows.regroup(*agree_on_groups(network, job, name, rows.groups, selection.in_groups))
     if terms:
         terms.check(network, job)
-    return warnings
+    return (*warnings, *selection.drop_empty_levels(network))
 
 
 class _Selection:
     """This site's private counts of the rows that are kept and left out."""
 
     def __init__(self, job: Job, rows: DerivedRows) -> None:
-        self._job, self._derivation = job, rows.derivation
+        self._job, self._derivation, self._data = job, rows.derivation, rows
         self._names = [] if job.uses_complete_rows else [column.name for column in rows.named]
         self._rows = self._kept = self._undecided = self._ungrouped = 0
         self._usable = np.zeros((2, max(1, len(self._names))))
         self.in_groups = np.zeros(len(rows.groups))
+        #: For each categorical term of a model with a filter, its rows at each level.
+        self._at_levels = {
+            column: np.zeros(len(column.levels or ()))
+            for column, _ in rows.categories()
+            if job.where and "formula" in job.spec.options and not job.alpha
+        }
         self._unseen = {
             (column, code)
             for column in rows.derivation.asked
@@ -63,6 +70,9 @@ class _Selection:
         if len(self.in_groups):
             groups = block.group[block.kept].astype(int)
             self.in_groups += np.bincount(groups, minlength=len(self.in_groups))
+        for column, cells in self._data.categories(block) if self._at_levels else ():
+            codes = cells[block.kept & block.complete].astype(int)
+            self._at_levels[column] += np.bincount(codes, minlength=len(column.levels or ()))
         self._unseen = {(c, code) for c, code in self._unseen if code not in block.cells[c]}
 
     def tell(self, tell: Callable[[str], None]) -> None:
@@ -112,6 +122,32 @@ class _Selection:
         own = self._kept if self._names else self._usable[0, 0]
         (pooled,) = network.count([own], "rows used")
         return bool(0 < own == pooled)
+
+    def drop_empty_levels(self, network: Network) -> list[str]:
+        """A model of a subgroup has no term for a level that --where has left no row of."""
+        if not self._at_levels:
+            return []
+        own = list(self._at_levels.values())
+        anywhere = network.count_up_to(np.concatenate(own), 1, "levels with a row")
+        remaining, warnings = {}, []
+        for column, found in zip(self._at_levels, split(anywhere, [*map(len, own)]), strict=True):
+            levels = column.levels or ()
+            kept, empty = guards.chosen(levels, found), guards.chosen(levels, found == 0)
+            if len(kept) == 1:
+                raise JobError(
+                    f"{column.name!r} is {kept[0]!r} in every complete row that --where keeps\n"
+                    "Take that column out of the model."
+                )
+            if kept and empty:
+                remaining[column] = tuple(kept)
+                names = guards.listed([f"{column.name}={level}" for level in empty])
+                baseline = f" The baseline is now {kept[0]!r}." * (kept[0] != levels[0])
+                warnings.append(
+                    f"The model leaves out {names}, which no complete row has after --where."
+                    + baseline
+                )
+        self._data.narrow(remaining)
+        return warnings
 
     def _few(self, counts: Vector) -> list[str]:
         """What to say of each count that is too small."""

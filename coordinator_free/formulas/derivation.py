@@ -23,7 +23,7 @@ class Derivation:
         column: Callable[[str], Column],
         intercept: bool,
     ) -> None:
-        self._column = column
+        self._column, self._formula, self._intercept = column, formula, intercept
         #: What must be read beside the job's named columns. One name may be read in several ways.
         #: There is an entry for each use, so that spelling cannot change the layout.
         self.columns: list[Column] = []
@@ -36,8 +36,7 @@ class Derivation:
         self.terms: dict[str, str] = {}
         if formula is not None:
             self.terms["--formula"] = Tokens("--formula", formula).normal_form()
-            parsed = parse_formula(formula)
-            self.model = Model(parsed, column, intercept and parsed.intercept)
+            self.model = self.model_with(lambda same: same)
             for factor in self.model.factors:
                 if factor.column:
                     self._add(factor.column, factor.column)
@@ -58,6 +57,12 @@ class Derivation:
             else:
                 self.terms["--by"] = Tokens("--by", by).normal_form()
                 self._read("--by", by, self.by)
+
+    def model_with(self, change: Callable[[Column], Column]) -> Model:
+        """The formula's model, if its columns had other levels."""
+        parsed = parse_formula(self._formula or "")
+        intercept = self._intercept and parsed.intercept
+        return Model(parsed, lambda name: change(self._column(name)), intercept)
 
     def _read(self, option: str, source: str, expression: Node) -> Node:
         found = list(readers(expression))

@@ -19,7 +19,7 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from coordinator_free.formulas.tokens import Tokens
+from coordinator_free.formulas.tokens import WHICH_FUNCTIONS, Tokens
 from coordinator_free.rows import LARGEST_VALUE, name_key
 
 FUNCTIONS = ("log", "sqrt", "I")
@@ -235,12 +235,7 @@ class ExpressionParser:
 
     def _call(self, function: str, start: int) -> Node:
         if function not in FUNCTIONS:
-            raise self._tokens.fault(
-                start,
-                f"there is no function {function!r}",
-                "The functions are log, sqrt and I. A categorical column needs only its --levels. "
-                "To test for an empty cell, write: COLUMN is missing.",
-            )
+            raise self._tokens.fault(start, f"there is no function {function!r}", WHICH_FUNCTIONS)
         inner = self._as_number(self._bracketed())
         return (
             self._spanning(inner, start) if function == "I" else self._node(function, start, inner)

@@ -64,7 +64,7 @@ class _FormulaParser:
             remedy="Arithmetic and comparisons go inside I(), as in I(age ** 2). "
             "Put a column name with spaces in backticks.",
         )
-        if not terms:
+        if not terms and not (target and self._intercept):
             raise tokens.fault(tilde.start, "no column is left to predict from", _EXAMPLE)
         for node in (node for term in terms for node in term):
             if target and self._keys[node.start] == self._keys[target.start]:

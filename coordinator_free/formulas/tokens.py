@@ -19,8 +19,13 @@ _TOKEN = re.compile(
       | (?P<sign>\*\*|[=!<>]=|[-+*/^:~<>(),\[\]])""",
     re.VERBOSE,
 )
+_DOTTED = re.compile(r"[^\W\d]\w*(?:\.\w+)+")
 _KEYWORDS = ("and", "or", "not", "in", "is")
 _ODD_NAMES = "Put a column name with odd characters in backticks, as in `blood.pressure`."
+WHICH_FUNCTIONS = (
+    "The functions are log, sqrt and I. A categorical column needs only its --levels, and an "
+    "offset is --exposure. To test for an empty cell, write: COLUMN is missing."
+)
 _HINTS = {
     "=": "To compare, write ==.",
     "&": "Write the word and.",
@@ -67,7 +72,7 @@ class Tokens:
             match = _TOKEN.match(self.source, place)
             if not match:
                 cause = "is never closed" if letter in "`\"'" else "is not part of the grammar here"
-                raise self.fault(place, f"{letter!r} {cause}", _HINTS.get(letter, _ODD_NAMES))
+                raise self.fault(place, f"{letter!r} {cause}", self._hint(place))
             text, kind = match[0], str(match.lastgroup)
             if kind in ("quoted", "text"):
                 text = text[1:-1].strip()
@@ -75,6 +80,13 @@ class Tokens:
                 kind = text
             yield Token(kind, text, place, match.end())
             place = match.end()
+
+    def _hint(self, place: int) -> str:
+        for name in _DOTTED.finditer(self.source):
+            if name.start() < place < name.end():
+                is_call = self.source[name.end() :].lstrip().startswith("(")
+                return WHICH_FUNCTIONS if is_call else f"Put the name in backticks: `{name[0]}`."
+        return _HINTS.get(self.source[place], _ODD_NAMES)
 
     def normal_form(self) -> str:
         """The text, free of spacing, of the case of names, and of the choice of quotes."""

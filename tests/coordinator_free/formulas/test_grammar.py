@@ -148,7 +148,7 @@ def test_an_error_shows_the_place_and_the_remedy():
 
 @pytest.mark.parametrize(
     "marked",
-    ["y ¦a", "y ~ ¦", "y ¦~ 1", "y ~ a + ¦y", "y ~ a - ¦b", "y ~ a ¦/ b", "y ~ ¦I(2)", "y ~ a:¦2"],
+    ["y ¦a", "y ~ ¦", "y ¦~ 0", "y ~ a + ¦y", "y ~ a - ¦b", "y ~ a ¦/ b", "y ~ ¦I(2)", "y ~ a:¦2"],
 )
 def test_a_formula_that_cannot_be_meant_is_refused(marked):
     assert place_of_fault(parse_formula, marked.replace("¦", "")) == marked.index("¦")
@@ -184,3 +184,11 @@ def test_spacing_and_case_do_not_change_what_sites_compare():
 @pytest.mark.parametrize("name", ["ward", "in hospital", "blood-group", "Größe (cm)", "2020"])
 def test_by_takes_a_name_without_backticks(name):
     assert (parse_grouping(name).kind, parse_grouping(name).value) == ("column", name)
+
+
+@pytest.mark.parametrize(
+    ("text", "remedy"), [("y ~ a + ph.ecog", "`ph.ecog`"), ("y ~ np.log(a)", "functions are log")]
+)
+def test_a_dot_gets_the_remedy_that_fits_it(text, remedy):
+    with pytest.raises(InputError, match=remedy):
+        parse_formula(text)

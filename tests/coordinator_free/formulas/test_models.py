@@ -236,3 +236,27 @@ def test_a_filter_on_the_column_of_the_groups_compares_its_own_numbers(where):
     table = study(deal(frame, 3), "describe", features=["age"], by="stage", where=where)
     means = frame.query(where).groupby("stage").age.mean().rename(str).to_dict()
     assert {name: part.result["age"] for name, part in table.groups.items()} == pytest.approx(means)
+
+
+@pytest.mark.parametrize("gone", ["a", "b"])
+def test_a_level_that_the_filter_empties_leaves_the_model(gone):
+    where, kept = f'ward != "{gone}"', PATIENTS[PATIENTS.ward != gone]
+    result = fit("cost ~ age * ward + sex", where=where).result()
+    assert_same(result, smf.ols("cost ~ age * ward + sex", kept).fit())
+    assert f"leaves out 'ward={gone}'" in result.warnings[0]
+    assert ("baseline is now 'b'" in result.warnings[0]) == (gone == "a")
+    named = study(SITES, "lstsq", target="cost", features=[*LEVELS], levels=LEVELS, where=where)
+    assert_same(named, smf.ols("cost ~ sex + ward", kept).fit())
+
+
+def test_a_column_that_the_filter_leaves_one_level_of_is_refused():
+    with pytest.raises(JobError, match="'sex' is 'f' in every complete row"):
+        fit("cost ~ age + sex", where='sex == "f"').result()
+
+
+@pytest.mark.parametrize(
+    ("task", "model"), [("lstsq", smf.ols), ("logistic", smf.logit), ("poisson", smf.poisson)]
+)
+def test_an_intercept_alone_gives_the_plain_mean_odds_or_rate(task, model):
+    reference = model("smoker ~ 1", PATIENTS).fit(disp=0)
+    assert_same(fit("smoker ~ 1", task=task).result(), reference)
