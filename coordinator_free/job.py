@@ -51,7 +51,7 @@ class Job:
     no_intercept: bool = declare.switch("Fit without an intercept.")
     site_effects: bool = declare.switch(
         "An intercept for each site, which only that site learns.",
-        "how many sites have rows (the terms are measured from each site's means, which stay hidden)",
+        "how many sites have rows (terms are measured from each site's means, which stay hidden)",
     )
     weights: str | None = declare.name(
         "COLUMN", "Each row's weight.", "the sum of the weights and of their squares"

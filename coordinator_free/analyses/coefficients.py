@@ -1,12 +1,13 @@
 """The kind of result that all regressions share: a table of terms, and a line about the fit."""
 
 import math
+import re
 from typing import ClassVar
 
 from coordinator_free.analyses import display
 from coordinator_free.analyses.design import INTERCEPT
 from coordinator_free.analyses.result import Result
-from coordinator_free.figures.forest import Effect, forest_plot
+from coordinator_free.figures.forest import Effect, effect_table, forest_plot
 
 #: The fields to show for each term: a heading, and the most digits.
 _TEST = {
@@ -29,6 +30,8 @@ class Coefficients(Result):
 
     #: Rows whose target counts as 1.
     positives: int | None = None
+    #: For each categorical column: the level with which its terms are compared.
+    baselines: dict[str, str] | None = None
     std_error: dict[str, float] | None = None
     t_value: dict[str, float] | None = None
     z_value: dict[str, float] | None = None
@@ -69,19 +72,40 @@ class Coefficients(Result):
         return [rows, ", ".join(self._about_fit())]
 
     def figures(self) -> dict[str, str]:
-        """A forest plot of all terms but the intercept, if they have intervals."""
+        if not (effects := self._effects()):
+            return {}
+        drawn = forest_plot(effects, self._measure(), is_ratio=bool(self.RATIO), note=self._note())
+        return {"forest.svg": drawn}
+
+    def for_a_paper(self) -> list[display.Section]:
+        if not (effects := self._effects()):
+            return []
+        return [effect_table(effects, self._measure(), is_ratio=bool(self.RATIO)), self._note()]
+
+    def _effects(self) -> list[Effect]:
+        """All terms but the intercept, if they have intervals. A baseline heads its levels."""
         prefix = f"{self.RATIO}_" if self.RATIO else ""
         names = self.RATIO or "result", f"{prefix}ci_low", f"{prefix}ci_high", "p_value"
         columns = [getattr(self, name) for name in names]
-        terms = [term for term in self.result or {} if term != INTERCEPT]
-        if not terms or None in columns:
-            return {}
-        effects = [
-            Effect(_unwrapped(term), *(column[term] for column in columns)) for term in terms
-        ]
-        measure = (self.RATIO or "coefficient").replace("_", " ").capitalize()
-        note = f"n = {self.rows:,}. CI, confidence interval."
-        return {"forest.svg": forest_plot(effects, measure, is_ratio=bool(self.RATIO), note=note)}
+        if None in columns:
+            return []
+        effects, baselines = [], dict(self.baselines or {})
+        for term in self.result or {}:
+            if name := next((name for name in baselines if term.startswith(f"{name}=")), None):
+                baseline = f"{name}={baselines.pop(name)}"
+                effects.append(Effect(baseline, math.nan, math.nan, math.nan, math.nan, True))
+            if term != INTERCEPT:
+                effects.append(Effect(_unwrapped(term), *(column[term] for column in columns)))
+        return effects
+
+    def _measure(self) -> str:
+        return (self.RATIO or "coefficient").replace("_", " ").capitalize()
+
+    def _note(self) -> str:
+        events = self.positives if self.events is None else self.events
+        size = f"n = {self.rows:,}" + ("" if events is None else f", with {events:,} events")
+        adjustments = (part[0].upper() + part[1:] for part in self._adjustments())
+        return ". ".join([size, *adjustments, "CI, confidence interval."])
 
     def _cell(self, name: str, term: str, digits: int) -> str:
         value = getattr(self, name)[term]
@@ -98,8 +122,11 @@ class Coefficients(Result):
                 # R² is 1 less a ratio, so near zero its digits are those after the point.
                 error = 10.0 ** -self._digits(15) if name.endswith("r_squared") else 0.0
                 parts.append(f"{heading} {display.within(value, error, self._digits(6))}")
-        if self.sites_with_rows is not None:
-            parts.append(self.BY_SITE.format(self.sites_with_rows))
+        return parts + self._adjustments()
+
+    def _adjustments(self) -> list[str]:
+        sites = self.sites_with_rows
+        parts = [] if sites is None else [self.BY_SITE.format(sites)]
         return parts + ["robust (HC0) standard errors"] * bool(self.robust)
 
 
@@ -118,4 +145,4 @@ class GlmCoefficients(Coefficients):
 def _unwrapped(term: str) -> str:
     """A formula's I(…) means nothing to a figure's reader."""
     is_wrapped = term.startswith("I(") and term.endswith(")") and ":" not in term
-    return term[2:-1] if is_wrapped else term
+    return term[2:-1] if is_wrapped else re.sub(r"(^|:)I\(", r"\1(", term)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from coordinator_free.analyses import display
 from coordinator_free.analyses.coefficients import Coefficients
 from coordinator_free.analyses.design import Design, Outcome
 from coordinator_free.analyses.first_pass import FirstPass, first_pass
@@ -47,6 +48,8 @@ class CoxFit(Coefficients):
 
     def _about_fit(self) -> list[str]:
         rows, *others = super()._about_fit()
+        test = f" (p {display.p_text(self.likelihood_ratio_p_value or 0.0)})"
+        others = [part + test * part.startswith("likelihood ratio") for part in others]
         return [rows, f"{self.events or 0:,} events", *others]
 
 

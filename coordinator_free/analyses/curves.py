@@ -5,6 +5,8 @@ import math
 from coordinator_free.analyses import display
 from coordinator_free.analyses.result import Result
 from coordinator_free.figures.curves import Curve, survival_plot
+from coordinator_free.formulas.derivation import number_in
+from coordinator_free.formulas.terms import TRUTH_LEVELS
 
 CURVE_KEYS = ("times", "at_risk", "events", "survival", "ci_low", "ci_high")
 #: Of a longer curve, only this many evenly spread times are printed.
@@ -34,7 +36,7 @@ class Curves(Result):
 
     def sections(self) -> list[display.Section]:
         sections: list[display.Section] = [self._summary()]
-        if self.log_rank_p_value is not None:
+        if self.log_rank_p_value is not None and not math.isnan(self.log_rank_p_value):
             statistic = display.rounded(self.log_rank_statistic or 0.0, 5)
             p_value = display.p_text(self.log_rank_p_value)
             sections.append(f"log-rank test: chi-square {statistic}, p {p_value}")
@@ -43,12 +45,20 @@ class Curves(Result):
         return sections
 
     def figures(self) -> dict[str, str]:
+        groups = self.curves or {}
+        # A word names its group. A code does not, and would look like one more number at risk.
+        are_words = all(number_in(name) is None and name not in TRUTH_LEVELS for name in groups)
+        prefix = "" if are_words else f"{self.by}: "
         curves = {
-            f"{self.by}: {group}" if self.by else "All": Curve(**curve)
-            for group, curve in (self.curves or {}).items()
+            prefix + group if self.by else "All": Curve(**curve) for group, curve in groups.items()
         }
         drawn = survival_plot(
-            curves, self.time or "time", self.step or 1.0, self.merged or (), self.log_rank_p_value
+            curves,
+            self.time or "time",
+            self.step or 1.0,
+            self.merged or (),
+            self.log_rank_p_value,
+            self.by if are_words else None,
         )
         return {"survival.svg": drawn}
 

@@ -60,6 +60,8 @@ class Design:
         self.features: list[str] = []
         #: For each categorical column: its baseline's name, and the places of its other levels.
         self.baselines: dict[str, slice] = {}
+        #: The baseline level of each.
+        self.baseline_levels: dict[str, str] = {}
         sources: list[int] = []
         levels: list[int] = []
         # Without an intercept to stand for it, the first baseline needs a term of its own.
@@ -75,6 +77,7 @@ class Design:
                 if first:
                     name = f"{column.name}={column.levels[0]}"
                     self.baselines[name] = slice(start, len(self.features))
+                    self.baseline_levels[column.name] = column.levels[0]
                 first = 1
             sources += [place] * (len(levels) - len(sources))
         self.terms = [INTERCEPT] * self.intercept + self.features

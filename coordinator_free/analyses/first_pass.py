@@ -106,9 +106,11 @@ def first_pass(
         )
     if design.binary and job.positive is None and scan.rows:  # levels are told of as they are read
         meaning = "1" if job.threshold is None else f"above {job.threshold:g}"
+        is_timed = design.outcome is Outcome.EVENTS
+        ones, zeros = ("events", "censored") if is_timed else ("positive", "negative")
         tell(
-            f"{design.target!r} counts {scan.sums[-1]:,.0f} of this site's rows as positive "
-            f"({meaning}), and the other {scan.rows - scan.sums[-1]:,.0f} as negative."
+            f"{design.target!r} counts {scan.sums[-1]:,.0f} of this site's rows as {ones} "
+            f"({meaning}), and the other {scan.rows - scan.sums[-1]:,.0f} as {zeros}."
         )
     sums = np.zeros(len(indicators))
     sums[indicators] = counted[1:]

@@ -30,6 +30,17 @@ def too_many_groups(column: str) -> str:
     return f"{column!r} has more than {MAX_GROUPS} values, which is the limit for --by\n{_REMEDY}"
 
 
+def tell_own_groups(
+    groups: Sequence[str], own: Vector, pooled: Vector, tell: Callable[[str], None]
+) -> None:
+    """From each group's rows at this site and at all."""
+    if alone := guards.chosen(groups, (own == pooled) & (own > 0)):
+        tell(
+            f"Every row of the group {guards.listed(alone)} is at this site, so that group's "
+            "figures are this site's own."
+        )
+
+
 def agree_on_groups(
     network: Network, job: Job, column: str, own: Sequence[str], rows: Vector
 ) -> tuple[list[str], Vector]:

@@ -11,6 +11,7 @@ from coordinator_free.analyses import guards, quantiles
 from coordinator_free.analyses.average import tell_missing
 from coordinator_free.analyses.blocks import blocks
 from coordinator_free.analyses.description import Description
+from coordinator_free.analyses.group_names import tell_own_groups
 from coordinator_free.analyses.group_tests import (
     SMALL_EXPECTED_COUNT,
     compare_levels,
@@ -55,6 +56,7 @@ def describe_groups(
     guards.require_few_terms(job, sum(not column.levels for column in columns))
     cells, own = _first_pass(data, tell)
     sizes = _guard_cells(network, job, data.columns, cells)
+    tell_own_groups(by.levels or (), cells[:, 0], sizes, tell)
     rows = {
         name: _GroupRows(columns, data, place)
         for place, name in enumerate(by.levels or ())

@@ -56,6 +56,7 @@ def wald_table(
     worst = (error / np.maximum(np.abs(coefficients), std_error)).max()
     return {
         **{name: named(terms, values) for name, values in columns.items()},
+        "baselines": first.design.baseline_levels or None,
         "rows": first.rows,
         "sites_with_rows": first.sites,
         "spread_digits": trusted_digits(spread_error),

@@ -118,6 +118,7 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
         result=named(terms, coefficients),
         error_bound=named(terms, error),
         spread_digits=trusted_digits(spread_error),
+        baselines=design.baseline_levels or None,
         rows=first.rows,
         sites_with_rows=first.sites,
         positives=first.positives,

@@ -92,6 +92,10 @@ class Result:
         """Figures to publish, as SVG text by file name. Some kinds of result have none."""
         return {}
 
+    def for_a_paper(self) -> list[display.Section]:
+        """A table and its footnote, rounded as journals ask. Some kinds of result have none."""
+        return []
+
     def to_frame(self) -> "DataFrame":
         """`table` as a pandas data frame, indexed by its first column."""
         try:

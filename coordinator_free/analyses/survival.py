@@ -9,6 +9,7 @@ from coordinator_free.analyses import guards
 from coordinator_free.analyses.blocks import blocks
 from coordinator_free.analyses.curves import CURVE_KEYS, Curves
 from coordinator_free.analyses.generated import Generated
+from coordinator_free.analyses.group_names import tell_own_groups
 from coordinator_free.analyses.intervals import (
     EVENTS,
     LEAVING,
@@ -50,6 +51,8 @@ def analyse(network: Network, job: Job, data: Rows, tell: Callable[[str], None])
     own = _own_counts(job, data, len(groups), tell)
     whole = whole_follow_up(network, own)
     _guard(job, groups, whole.counts)
+    if job.by:
+        tell_own_groups(groups, own[:, LEAVING].sum(axis=1), whole.counts[:, LEAVING], tell)
     own = np.pad(own, ((0, 0), (0, 0), (0, max(0, whole.last + 1 - own.shape[2]))))
     intervals = pooled_intervals(network, job, own, whole)
     # All peers know this table by now. Summed in the open, it is on record as what became public.
@@ -145,14 +148,14 @@ def _curves(
         log_rank_statistic=statistic,
         log_rank_p_value=p_value,
         merged=merged,
-        warnings=_warnings(job, groups, curves, merged, bool(events.any())),
+        warnings=_warnings(job, groups, medians[0], merged, bool(events.any())),
     )
 
 
 def _warnings(
     job: Job,
     groups: Sequence[str],
-    curves: dict[str, dict[str, tuple[float, ...]]],
+    medians: dict[str, float],
     merged: Sequence[tuple[float, float]],
     any_event: bool,
 ) -> tuple[str, ...]:
@@ -165,7 +168,14 @@ def _warnings(
             f"{f' and {len(merged) - 6:,} more' * (len(merged) > 6)}. "
             "Their rows count at the end of the merged interval."
         )
-    if empty := [group for group in groups if group not in curves]:
+    starts = {end: start for start, end in merged}
+    if vague := [
+        f"{starts[median]:.10g} to {median:.10g}" + f" for {group!r}" * bool(job.by)
+        for group, median in medians.items()
+        if median in starts
+    ]:
+        warnings[-1] += f" So the median is known only roughly: {', '.join(vague)}."
+    if empty := [group for group in groups if group not in medians]:
         warnings.append(f"No site has a row in the group {guards.listed(empty)}.")
     if not any_event:
         warnings.append("No site has an event. Check --event, and --positive if it is given.")

@@ -6,6 +6,7 @@ from typing import Any
 
 from coordinator_free.analyses import display
 from coordinator_free.analyses.description import Description
+from coordinator_free.figures.svg import p_value_text
 
 _OF_THE_JOB = ("rounds", "messages", "bytes", "leak_bits", "converged")
 
@@ -58,6 +59,22 @@ class Table1(Description):
                 rows.append([heading, *cells, *verdict])
                 verdict = ["", ""]
         return [rows, self._resolution()]
+
+    def for_a_paper(self) -> list[display.Section]:
+        parts, tests = [part for _, part in self._parts()], self.tests or {}
+        names = ["All", *(f"{self.by}: {group}" for group in self.groups or {})]
+        sized = (f"{name}\n(n = {part.rows:,})" for name, part in zip(names, parts, strict=True))
+        rows = [["Characteristic", *sized, "P value"]]
+        for column in self.count or {}:
+            p_value = p_value_text(tests[column]["p_value"]) if column in tests else ""
+            for line in self._lines(column, parts):
+                rows.append([*line, p_value])
+                p_value = ""
+        by_test: dict[str, list[str]] = {}
+        for column, test in tests.items():
+            by_test.setdefault(test["name"], []).append(column)
+        used = "; ".join(f"{name} for {', '.join(columns)}" for name, columns in by_test.items())
+        return [rows, f"P values: {used}. " * bool(used) + "Percentages leave out missing values."]
 
     def _parts(self) -> list[tuple[str | None, Description]]:
         return [(None, self), *(self.groups or {}).items()]

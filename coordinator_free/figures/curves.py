@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 from coordinator_free.figures.svg import (
@@ -22,6 +23,10 @@ _SAMPLE, _WIDEST_NAME = 18.0, 110.0
 #: More bands than this would hide each other.
 _MOST_BANDS = 3
 _MOST_TICKS = 9
+_ROUNDING = 1e-9
+
+#: The start and end of each interval.
+Spans = Sequence[Sequence[float]]
 
 
 class Curve(NamedTuple):
@@ -37,19 +42,20 @@ class Curve(NamedTuple):
     def remaining(self, time: float) -> float:
         """The rows that are still followed after this time, or at time 0 all of them."""
         later = zip(self.times, self.at_risk, strict=True)
-        return next((count for at, count in later if not time or at > time * (1 + 1e-9)), 0)
+        return next((count for at, count in later if not time or at > time * (1 + _ROUNDING)), 0)
 
 
 def survival_plot(
     curves: Mapping[str, Curve],
     time_label: str,
     step: float,
-    merged: Sequence[Sequence[float]] = (),
+    merged: Spans = (),
     log_rank_p_value: float | None = None,
+    by: str | None = None,
 ) -> str:
     """Times are multiples of `step`, and `merged` has the ends of each longer interval."""
     latest = max([step, *(curve.times[-1] for curve in curves.values() if curve.times)])
-    ticks = _outside(merged, _time_ticks(latest, step), latest)
+    ticks = _time_ticks(latest, step, merged)
     names = [wrapped(name, _WIDEST_NAME) for name in curves]
     name_width = max(text_width(line) for lines in names for line in lines)
     count_width = max(text_width(typeset(curve.remaining(0), 0)) for curve in curves.values())
@@ -76,12 +82,15 @@ def survival_plot(
 
     # The table's row headings are the legend too, which so can never cover a curve.
     y = floor + 44
-    sheet.text(_MARGIN, y, "Number at risk", font_weight="bold")
+    heading = wrapped("Number at risk" + (f", by {by}" if by else ""), (width - _MARGIN) / 1.1)
+    for number, line in enumerate(heading):
+        y += _LINE * bool(number)
+        sheet.text(_MARGIN, y, line, font_weight="bold")
     for curve, lines, style in zip(curves.values(), names, styles, strict=True):
         y += _LINE + 1
         sheet.line((_MARGIN, y), (_MARGIN + _SAMPLE, y), **style)
         for tick in ticks:
-            sheet.text(place(tick, 0)[0], y, typeset(curve.remaining(tick), 0), "middle")
+            sheet.text(place(tick, 0)[0], y, _at_risk(curve, tick, merged), "middle")
         for number, line in enumerate(lines):
             sheet.text(_MARGIN + _SAMPLE + 4, y + number * (_LINE - 1), line)
         y += (len(lines) - 1) * (_LINE - 1)
@@ -90,9 +99,12 @@ def survival_plot(
         "Kaplan–Meier estimates" + (" with 95% confidence bands." if has_bands else "."),
         "Marks show censoring.",
         f"Times are rounded up to multiples of {typeset(step)}.",
-        "Intervals with few rows are merged, and their events drawn at the end." if merged else "",
     ]
-    bottom = sheet.note(_MARGIN, y + 20, width - 2 * _MARGIN, " ".join(notes).strip())
+    if merged:
+        notes.append("Intervals with few rows are merged, and their events drawn at the end.")
+    if any("≤" in _at_risk(curve, tick, merged) for curve in curves.values() for tick in ticks):
+        notes.append("Within one, the number at risk is an upper bound (≤).")
+    bottom = sheet.note(_MARGIN, y + 20, width - 2 * _MARGIN, " ".join(notes))
     return sheet.finished(width, bottom, "Kaplan–Meier curves with numbers at risk")
 
 
@@ -101,30 +113,33 @@ def _style(number: int) -> dict[str, str]:
     return {"stroke": colour, "stroke_dasharray": dashes, "stroke_width": "1.3"}
 
 
-def _time_ticks(latest: float, step: float) -> list[float]:
-    """Round multiples of the step: only on the grid are the numbers at risk known."""
+def _time_ticks(latest: float, step: float, merged: Spans) -> list[float]:
+    """Evenly spaced, round multiples of the step: only on the grid are numbers at risk known."""
     steps = round(latest / step)
     unit = 10 ** max(0, len(str(steps)) - 2)
-    strides = [unit * times for times in (1, 2, 3, 4, 5, 6, 10, 12, 20, 25)]
+    strides = [unit * times for times in (1, 2, 3, 4, 5, 6, 8, 10, 12, 20, 25)]
     fitting = [stride for stride in strides if steps // stride < _MOST_TICKS]
 
-    def digits(stride: int) -> int:
-        return len(f"{stride * step:e}".partition("e")[0].rstrip("0.").replace(".", ""))
+    def ticks(stride: int) -> list[float]:
+        return [number * step for number in range(0, steps + 1, stride)]
 
-    stride = min((stride for stride in fitting if stride <= 1.7 * fitting[0]), key=digits)
-    return [number * step for number in range(0, steps + 1, stride)]
+    def faults(stride: int) -> tuple[int, float]:
+        digits = len(f"{stride * step:e}".partition("e")[0].rstrip("0.").replace(".", ""))
+        return digits, fmean(_is_inside(merged, tick) for tick in ticks(stride))
+
+    return ticks(min((stride for stride in fitting if stride <= 1.7 * fitting[0]), key=faults))
 
 
-def _outside(merged: Sequence[Sequence[float]], ticks: list[float], latest: float) -> list[float]:
-    """The number at risk is not known within a merged interval, so a tick moves to its end."""
-    kept = [0.0]
-    for tick in ticks:
-        for start, end in merged:
-            if start < tick < end:
-                tick = start if tick - start < end - tick else end
-        if tick - kept[-1] > latest / (_MOST_TICKS + 2):
-            kept.append(tick)
-    return kept
+def _is_inside(merged: Spans, time: float) -> bool:
+    return any(start * (1 + _ROUNDING) < time < end * (1 - _ROUNDING) for start, end in merged)
+
+
+def _at_risk(curve: Curve, time: float, merged: Spans) -> str:
+    """Within a merged interval, some of these rows may have left already."""
+    count = curve.remaining(time)
+    ends = (end for start, end in merged if _is_inside([(start, end)], time))
+    is_bound = any(curve.remaining(end) < count for end in ends)
+    return "≤" * is_bound + typeset(count, 0)
 
 
 def _stairs(times: Sequence[float], heights: Sequence[float]) -> list[Point]:

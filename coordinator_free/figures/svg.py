@@ -75,12 +75,13 @@ def text_width(text: str) -> float:
 
 
 def wrapped(text: str, width: float) -> list[str]:
-    """Lines that end at a space where there is one. Nothing is left out."""
+    """Lines that end at a space, or after a colon or underscore. Nothing is left out."""
     lines = [""]
     for letter in text:
         if text_width(lines[-1] + letter) > width:
-            start, space, word = lines[-1].rpartition(" ")
-            lines[-1:] = [start, word] if space and letter != " " else [lines[-1], ""]
+            cut = 1 + max(map(lines[-1].rfind, " :_"))
+            cut = cut if cut and letter != " " else len(lines[-1])
+            lines[-1:] = lines[-1][:cut].rstrip(" "), lines[-1][cut:]
         lines[-1] = (lines[-1] + letter).lstrip(" ")
     return lines
 

@@ -64,6 +64,7 @@ def render(record: Record, template: Path = _TEMPLATES / "report.html", **more: 
         title=record.question or f"{job.spec.title} across {graph.size:,} sites",
         warnings=graph_warnings(graph) + job_warnings(job) + result_warnings(result),
         tables=display.as_html(result.sections()),
+        for_a_paper=(rounded := result.for_a_paper()) and display.as_html(rounded),
         picture=mean is not None and pictures.is_picture(mean.shape) and pictures.data_uri(mean),
         figures={name: pictures.svg_uri(svg) for name, svg in result.figures().items()},
         sites={printable(name): fingerprints.get(name) for name in graph.names},

@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,8 @@ def test_intervals_with_few_rows_are_merged_and_only_those_counts_are_in_the_ope
     assert len(ends) >= 8 and ends[-1] < 1.15 * LUNG.time.max()
     assert_equals_lifelines(result, LUNG, ends[np.searchsorted(ends, LUNG.time)], "sex")
     assert "merged with the next" in result.warnings[-1] and result.merged
+    start = {end: start for start, end in result.merged}[result.median["1"]]
+    assert f"only roughly: {start:g} to {result.median['1']:g} for '1'" in result.warnings[-1]
 
     def small_counts(run):
         flags = {m.step for m in run.plain if m.plan and m.plan["purpose"] == "guard"}
@@ -128,5 +131,14 @@ def test_the_figures_numbers_at_risk_are_those_of_the_unrounded_times():
     ]
     for sex, rows in LUNG.groupby("sex"):
         end = written.index(f"sex: {sex}")
-        assert written[end - len(ticks) : end] == [str(sum(rows.time > tick)) for tick in ticks]
-    assert len(ticks) > 4
+        for tick, text in zip(ticks, written[end - len(ticks) : end], strict=True):
+            count = sum(rows.time > tick)
+            assert count <= int(text[1:]) if text[0] == "≤" else count == int(text)
+            assert text[0] != "≤" or any(start < tick < end for start, end in result.merged)
+    assert len(ticks) > 4 and len(set(np.diff(ticks))) == 1
+
+
+def test_the_docs_show_the_figure_of_the_lung_data():
+    frame = LUNG.assign(Days=LUNG.time, sex=LUNG.sex.map({1: "Men", 2: "Women"}))
+    drawn = survival(deal(frame, 3), time="Days", by="sex").result().figures()["survival.svg"]
+    assert drawn == (Path(__file__).parents[3] / "docs/survival.svg").read_text(encoding="utf-8")

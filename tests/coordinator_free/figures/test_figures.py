@@ -70,9 +70,9 @@ def test_a_forest_plots_marks_lie_at_their_values(is_ratio, labels, transform):
 def test_a_forest_plots_numbers_have_the_digits_that_their_interval_needs():
     close = Effect("close", 1.3, 1.003, 1.7, 0.0496)
     written = texts(forest_plot([*EFFECTS, close], "Odds ratio", is_ratio=True))
-    assert {"1.030 (1.007 to 1.053)", "4.06 (2.56 to 6.44)", "1.300 (1.003 to 1.700)"} < set(
-        written
-    )
+    assert {"4.063 (2.563 to 6.441)", "1.300 (1.003 to 1.700)"} < set(written)
+    written = texts(forest_plot(EFFECTS, "Odds ratio", is_ratio=True))
+    assert {"1.03 (1.01 to 1.05)", "4.06 (2.56 to 6.44)"} < set(written)
 
 
 def test_an_interval_beyond_the_axis_ends_in_arrows():
@@ -124,7 +124,7 @@ def test_a_survival_curve_steps_down_at_its_times():
 
 @pytest.mark.parametrize(
     ("merged", "ticks", "counts"),
-    [((), "0 10 20 30 40", "10 8 3 3 0"), ([(20, 40)], "0 10 20 40", "10 8 3 0")],
+    [((), "0 10 20 30 40", "10 8 3 3 0"), ([(20, 40)], "0 10 20 30 40", "10 8 3 ≤3 0")],
 )
 def test_the_numbers_at_risk_are_those_followed_past_each_tick(merged, ticks, counts):
     written = texts(survival_plot({"treated": CURVE}, "days", 10, merged, 0.0004))

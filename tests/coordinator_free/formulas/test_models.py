@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy.stats import ttest_ind
 
 from coordinator_free.errors import InputError, JobError
 from coordinator_free.job import Job
@@ -260,3 +261,38 @@ def test_a_column_that_the_filter_leaves_one_level_of_is_refused():
 def test_an_intercept_alone_gives_the_plain_mean_odds_or_rate(task, model):
     reference = model("smoker ~ 1", PATIENTS).fit(disp=0)
     assert_same(fit("smoker ~ 1", task=task).result(), reference)
+
+
+def test_the_table_for_a_paper_names_each_baseline_above_its_levels():
+    result = fit("cost ~ ward + I(age > 50) * sex").result()
+    (_, *rows), _ = result.for_a_paper()
+    assert result.baselines == {"ward": "a", "sex": "f"}
+    assert [row[0] for row in rows] == (
+        ["ward=a", "ward=b", "ward=c", "age > 50", "sex=f", "sex=m", "(age > 50):sex=m"]
+    )
+    assert [row[0] for row in rows if row[1] == "Reference"] == ["ward=a", "sex=f"]
+    assert result.figures()["forest.svg"].count(">Reference<") == 2
+
+
+@pytest.mark.parametrize(
+    ("task", "options"),
+    [
+        ("describe", {"features": ["age"]}),
+        ("survival", {"time": "age", "event": "smoker", "step": 100}),
+    ],
+)
+def test_a_site_that_has_every_row_of_a_group_is_told(task, options):
+    run = Study([SITES[0].assign(ward="own"), *SITES[1:]], task, by="ward", **options)
+    run.result()
+    told = ["Every row of the group 'own'" in " ".join(notes) for notes in run.notes]
+    assert told == [True, False, False]
+
+
+def test_table_1_for_a_paper_has_sizes_in_its_header_and_tests_in_its_footnote():
+    table = study(SITES, "describe", by="sex", features=["cost", "age"])
+    (header, cost, age), footnote = table.for_a_paper()
+    women, men = (part for _, part in PATIENTS.groupby("sex"))
+    assert header[2:] == [f"sex: f\n(n = {len(women)})", f"sex: m\n(n = {len(men)})", "P value"]
+    assert cost[2] == f"{women.cost.mean():.1f} ({women.cost.std():.1f})" and cost[-1] == "<0.001"
+    assert age[-1] == f"{ttest_ind(women.age, men.age, equal_var=False).pvalue:.2f}"
+    assert "Welch's t for cost, age" in footnote
