@@ -4,6 +4,7 @@ import csv
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 from coordinator_free import options as declare
@@ -289,7 +290,7 @@ def _read(name: str, value: object) -> Any:
     """Names may come as numbers, and lists of them as one line of CSV."""
     match name in OPTIONS and OPTIONS[name].kind:
         case "name":
-            if not isinstance(value, str | int | float):
+            if not isinstance(value, str | Real):
                 raise InputError(f"{flag(name)} cannot be {value!r}\nGive one name.")
             return text_list(name, [value])[0]
         case "names":
@@ -309,7 +310,7 @@ def text_list(option: str, value: object) -> tuple[str, ...]:
     if isinstance(value, str):
         items = next(csv.reader([" ".join(value.splitlines())], skipinitialspace=True)) or [""]
     if isinstance(items, Collection) and not isinstance(items, Mapping):
-        texts = tuple(str(item).strip() for item in items if isinstance(item, str | int | float))
+        texts = tuple(str(item).strip() for item in items if isinstance(item, str | Real))
         if all(texts) and len(texts) == len(items):
             return texts
     raise InputError(f"{flag(option)} cannot be {value!r}\nGive names that are not empty.")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coordinator_free.analyses.group_names import too_many_groups
+from coordinator_free.arrays import Vector
 from coordinator_free.errors import InputError, JobError
 from coordinator_free.job import Job
 from coordinator_free.network import Network
@@ -25,8 +26,16 @@ _LEFT_OUT = {
 }
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|identifier|mrn|index|key)|(pat|patient|subj|subject|usubj|case|record|study"
-    r"|participant|person|row)[\W_]?(id|no\.?|nr|num|number|#)?|id[\W_].*|[ps]id|seqn|nr)|.*[a-z]I[Dd]"
+    r"|participant|person|row)[\W_]?(id|no\.?|nr|num|number|#)?|id[\W_].*|[ps]id|seqn|nr"
+    r"|(fall|pat|patienten)[\W_]?(nummer|nr\.?)|nhs.?(no|number)|(zip|post|postal).?code|zip|plz)"
+    r"|.*[a-z]I[Dd]"
 )
+_DATE_NAME = re.compile(r"(?i).*(date|datum|fecha).*|(.*[\W_])?(day|dob|dt)")
+#: A spreadsheet's days from 1927 to 2064, and dates such as 20240131.
+_DATE_RANGES = ((10_000, 60_000), (1900_01_01, 2100_01_01))
+#: Numbers that often stand for "not known".
+_GAP_CODES = [-9999, -999.9, -999, -99.9, -99, -88, -9, -8, -7, -1, 9, 88, 99, 99.9, 888, 998, 999]
+_GAP_CODES += [999.9, 9998, 9999, 99999]
 #: Fewer whole numbers than this can be all different, and in order, by chance.
 _CONVINCING_ROWS = 8
 #: A site may have more values than --by takes, if --where leaves the rest out.
@@ -75,22 +84,46 @@ def without_empty_columns(
     return [name for name in names if name not in empty]
 
 
-def id_notes(job: Job, rows: Rows) -> Iterator[str]:
-    """For columns of whole numbers that are named like an id, or that count the rows."""
-    named = rows.columns[: len(rows.columns) - len(job.derivation.columns)]
-    for column, cells in zip(named, next(rows.chunks()).T, strict=False):
-        if column.name in (job.time, job.event):
+def number_notes(job: Job, rows: Rows) -> Iterator[str]:
+    """For numbers that may be no quantities: ids, dates, and codes for a gap. By the first piece."""
+    block, named = next(rows.chunks()), len(rows.columns) - len(job.derivation.columns)
+    has_code = np.isin(block, _GAP_CODES).any(axis=0)
+    for at, (column, cells) in enumerate(zip(rows.columns, block.T, strict=True)):
+        if column != Column(name := column.name):
             continue
-        is_whole = len(cells) > 0 and (cells == np.floor(cells)).all()
-        if column != Column(column.name) or not is_whole or cells.max() <= 1:
-            continue
-        distinct = len(np.unique(cells))
-        counts_rows = _CONVINCING_ROWS <= len(cells) == distinct == np.ptp(cells) + 1
-        # Long numbers that never repeat, and are bunched or in order, were more likely issued.
-        is_serial = distinct == len(cells) >= _CONVINCING_ROWS and cells.min() >= 10_000
-        is_serial = is_serial and (np.ptp(cells) < cells.min() / 4 or (np.diff(cells) > 0).all())
-        if counts_rows or is_serial or (_ID_NAME.fullmatch(column.name) and distinct > 2):
+        if at < named and name not in (job.time, job.event) and (kind := _disguise(name, cells)):
             yield (
-                f"{column.name!r} looks like an id, but is used as a number. "
+                f"{name!r} looks like {kind}, but is used as a number. "
                 "To leave it out, name the columns with --features."
             )
+        for code in _gap_codes(cells) if has_code[at] else ():
+            yield (
+                f"{name!r} has {code:g}, apart from its other values, and uses it as a number. "
+                f"If it means no value, give --missing {f'{name}={code:g}'!r}."
+            )
+
+
+def _disguise(name: str, cells: Vector) -> str | None:
+    """Whether a column of whole numbers is named like an id or a date, or counts the rows."""
+    cells = cells[~np.isnan(cells)]
+    if not len(cells) or cells.max() <= 1 or (cells != np.floor(cells)).any():
+        return None
+    low, high, distinct = cells.min(), cells.max(), len(np.unique(cells))
+    if _DATE_NAME.fullmatch(name) and any(a < low and high < b for a, b in _DATE_RANGES):
+        return "a date"
+    # Long numbers that never repeat, and are bunched or in order, were more likely issued.
+    is_serial = low >= 10_000 and (high - low < low / 4 or (np.diff(cells) > 0).all())
+    is_issued = _CONVINCING_ROWS <= len(cells) == distinct and (
+        is_serial or distinct == high - low + 1
+    )
+    return "an id" if is_issued or (_ID_NAME.fullmatch(name) and distinct > 2) else None
+
+
+def _gap_codes(cells: Vector) -> list[float]:
+    """Usual codes that lie further from the other values than those span, or alone below zero."""
+    is_code = np.isin(cells, _GAP_CODES)
+    others, codes = cells[~is_code & ~np.isnan(cells)], np.unique(cells[is_code])
+    if len(others) < _CONVINCING_ROWS or (low := others.min()) == (high := others.max()):
+        return []
+    far = (codes > 2 * high - low) | (codes < 2 * low - high)
+    return list(codes[far | ((codes < 0) & (low >= 0) & (codes < low - 1))])

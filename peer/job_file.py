@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Mapping
 from dataclasses import fields
 from difflib import get_close_matches
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -71,8 +72,11 @@ class Options(NamedTuple):
         merged = self.shared | self.sites.get(site or "", {}) | self.flags
         chosen = {name: merged[name] for name in READ_OPTION_NAMES if name in merged}
         for name, value in chosen.items():
-            if name in ("names", "missing"):
-                chosen[name] = text_list(name, [value] if isinstance(value, int | float) else value)
+            if name == "missing" and isinstance(value, Mapping):  # as pandas takes na_values
+                marks = ((column, text_list(name, _listed(own))) for column, own in value.items())
+                chosen[name] = [f"{column}={mark}" for column, own in marks for mark in own]
+            elif name in ("names", "missing"):
+                chosen[name] = text_list(name, _listed(value))
             elif name not in ("header_line", "label_rows"):
                 chosen[name] = str(value)
         return ReadOptions(**chosen)
@@ -102,6 +106,10 @@ def _levels_in_use(options: dict[str, Any]) -> Any:
 def write_job(path: Path, job: Job, reading: Mapping[str, Any] | None = None) -> None:
     content = job.options() | dict(reading or {})
     write_file(path, document_bytes("job", "Public. Every site uses this same file.", content))
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, Real) else value
 
 
 def _underscored(table: dict[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.protocols.terms import COLUMNS, SHAPE, TermsDifferError
 from coordinator_free.rows import Column, Rows, name_key
-from peer.columns import derivation_columns, id_notes, used_columns, without_empty_columns
+from peer.columns import derivation_columns, number_notes, used_columns, without_empty_columns
 from peer.events import Events
 from peer.session import Session
 from peer.site import Site
@@ -52,7 +52,7 @@ class Work:
         if not isinstance(data, np.ndarray):
             self._columns = used_columns(job, data, self._tell)
             self._for_derivation = derivation_columns(job, data)
-            self._tell(*id_notes(job, data.select([*self._columns, *self._for_derivation])))
+            self._tell(*number_notes(job, data.select([*self._columns, *self._for_derivation])))
         elif job.features or job.where is not None or not job.spec.arrays:
             raise InputError(
                 f"an array has no named columns, which {job.task}"

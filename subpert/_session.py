@@ -300,7 +300,8 @@ def as_data(data: Any, name: str, reading: ReadOptions) -> Data:
         return open_data(Path(data), reading)
     if (labels := labels_of(data)) and not hasattr(data, "columns"):
         data = {name: [value] for name, value in zip(labels[0], data, strict=True)}
-    if isinstance(data, Mapping) or hasattr(data, "columns") or reading.names:
+    has_fields = isinstance(data, np.ndarray) and data.dtype.names
+    if isinstance(data, Mapping) or hasattr(data, "columns") or has_fields or reading.names:
         return frame_table(data, label, reading)
     return check_array(data, label)
 

@@ -38,6 +38,13 @@ class Summary(NamedTuple):
     def std(self) -> Vector:
         return np.asarray(np.sqrt(self.variation / self.rows))
 
+    @property
+    def lower_code(self) -> Vector:
+        """k where the spread is just that of a mix of the codes k and k + 1, and otherwise NaN."""
+        share = self.mean % 1
+        is_pair = np.isclose(self.std**2, share * (1 - share), rtol=1e-6, atol=0)
+        return np.where(is_pair & (self.std > 1e-3), np.floor(self.mean), np.nan)
+
 
 @np.errstate(all="ignore")  # a column with no values gives NaN, and so no note
 def compare_columns(
@@ -60,15 +67,23 @@ def compare_columns(
         sure & (np.abs(others.mean / own.mean) > _OTHER_UNITS) & (own.std < spread / _OTHER_UNITS)
     )
     smaller &= enough & (np.abs(spread / others.mean) < 1.3 * np.abs(own.std / own.mean))
-    found = (far | constant | larger | smaller) & (others.rows >= _FEWEST_ROWS)
+    # 1 and 2 for 0 and 1 may move the mean by less than _FAR.
+    recoded = np.abs(own.lower_code - others.lower_code) > 0
+    found = (far | constant | larger | smaller | recoded) & (others.rows >= _FEWEST_ROWS)
     for at in np.flatnonzero(found)[:_MOST_NOTES].tolist():
         here = f"has mean {own.mean[at]:.4g} and standard deviation {own.std[at]:.3g}"
         if constant[at]:
             here = f"is always {round(own.mean[at], 10) + 0.0:.4g}"
+        there = (
+            f"has mean {others.mean[at]:.4g} and standard deviation "
+            f"{others.std[at] * varies[at]:.3g}"
+        )
+        if recoded[at]:
+            codes = own.lower_code[at], others.lower_code[at]
+            here, there = (f"is {code:g} or {code + 1:g}" for code in codes)
         tell(
-            f"{names[at]!r} stands far out: it {here} at this site, and has mean "
-            f"{others.mean[at]:.4g} and standard deviation {others.std[at] * varies[at]:.3g} at "
-            f"the others. {_REMEDY}, or the result is wrong."
+            f"{names[at]!r} stands far out: it {here} at this site, and {there} at the others. "
+            f"{_REMEDY}, or the result is wrong."
         )
     _tell_rest(int(found.sum()), tell)
 

@@ -19,7 +19,7 @@ from coordinator_free.job import Job
 from coordinator_free.rows import Column, name_key
 from deploy import generated
 from deploy.launcher import DEFAULT_PEERS
-from peer.columns import derivation_columns, id_notes, used_columns
+from peer.columns import derivation_columns, number_notes, used_columns
 from peer.files import explained_write
 from peer.identity.keys import MAX_NAME_LENGTH
 from peer.job_file import Options
@@ -160,7 +160,7 @@ def _deal_table(
         by_name.setdefault(name_key(column.name), []).append(column)
     columns = list(map(_fullest, by_name.values()))
     _deal_rows(columns, table.select(columns).chunks(), paths)
-    for note in dict.fromkeys((*id_notes(job, rows), *table.notes())):
+    for note in dict.fromkeys((*number_notes(job, rows), *table.notes())):
         tell(note)
 
 

@@ -20,8 +20,9 @@ class ArrowSource(Source):
         check_width(self.label, len(self.header))
         with library_errors(self.label, f"{kind} file"):
             pandas = schema.pandas_metadata or {}
-            kinds = {c.get("field_name"): c["pandas_type"] for c in pandas.get("columns", ())}
-        roles = {name: "category" for name in kinds if kinds[name] == "categorical"}
+            kinds = {c.get("field_name"): c for c in pandas.get("columns", ())}
+            roles = {n: "category" for n in kinds if kinds[n]["pandas_type"] == "categorical"}
+            roles |= {n: "date" for n in kinds if "period[" in str(kinds[n].get("numpy_type"))}
         roles |= {field.name: "category" for field in schema if hasattr(field.type, "index_type")}
         roles |= {
             name: "index" for name in pandas.get("index_columns", ()) if isinstance(name, str)

@@ -70,7 +70,8 @@ class DelimitedSource(Source):
         line, width = self._data_line, len(self.header)
 
         def parse(text: str) -> tuple[str, Mapping[int, Cells]]:
-            if worded is None or self._dialect.gap:
+            # To import pyarrow takes longer than to read one chunk without it.
+            if worded is None or self._dialect.gap or self._file.size <= CHUNK_CHARACTERS:
                 return text, {}
             return text, parse_lines(text, self._dialect.delimiter, width, positions, worded())
 

@@ -39,6 +39,10 @@ def find_header(sample: Sequence[Record], options: ReadOptions, label: str, unit
     if len(skipped) < most:  # sites share the option, and it must not cost any of them a row
         note = f"--label-rows skips {len(skipped)} of {most} here, as the next {unit} holds data."
         header = header._replace(notes=(note,))
+    numbering = tuple(str(n + 1) for n in range(len(header.names)))
+    if len(numbering) > 3 and len(rows) > 8 and _names(rows[0]) == numbering:
+        note = f"{unit} {rows[0].line} counts as data. If it only numbers the columns, delete it."
+        header = header._replace(notes=(*header.notes, note))
     return header._replace(data_line=skipped[-1].last_line + 1) if skipped else header
 
 

@@ -132,7 +132,11 @@ class LevelReader:
         )
         # Where yes and no are coded 1 and 2, either could be the yes.
         is_code = self._is_binary and not is_number(positive) and value not in (None, 0, 1)
-        if is_code or text.lstrip("+-").lower() == "inf" or (if_missing(text) and not is_answer):
+        # As in "yes?" and "Yes, severe". But A+ is not A, and "dead end" is not "dead".
+        start = re.split(r"[\s,:;(-]" if self._is_binary else "$", text)[0].rstrip(".?!*")
+        is_doubtful = start != text and value is None and self._find(start, None) is not None
+        is_gap = text.lstrip("+-").lower() == "inf" or (if_missing(text) and not is_answer)
+        if is_code or is_doubtful or is_gap:
             raise CellError(
                 f"{shown(text)} would count as a negative outcome\nCorrect the cell. If it is "
                 f"an outcome, list all of them with --levels.{if_missing(text)}"

@@ -16,6 +16,7 @@ from peer.tables.spelling import NUMBER, OTHER_MARK, Missing, tidy, truth
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _CORRECT = "Correct the cell, or leave the column out with --features."
+USE_DAYS = "Leave the column out with --features, or turn it into days at every site."
 
 
 class CellError(Exception):
@@ -159,7 +160,7 @@ def not_a_number(text: str, among_text: bool = False) -> str:
         cause = "is a spreadsheet error"
     elif kind := spelling.time_kind(text):
         cause = f"is a {kind}, not a number"
-        remedy = "Leave the column out with --features, or turn it into days at every site."
+        remedy = USE_DAYS if among_text else remedy  # a spreadsheet turns a typed 1.5 into a date
     elif among_text:
         remedy = "List the column's categories with --levels, or leave it out with --features."
     elif any(map(str.isdigit, text)):

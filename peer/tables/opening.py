@@ -34,7 +34,7 @@ _FORMATS = {
     rb"\0{12}\xc2\xea\x81\x60": (LabelledSource, "sas7bdat"),
 }
 _OTHER_FORMATS = {
-    rb"\x93NUMPY": "a .npy array\nEnd its name with .npy, to average it.",
+    rb"\x93NUMPY": "a .npy array\nTo average it, save it alone with numpy.save, as NAME.npy.",
     rb"RD[ABX]\d\n|[ABX]\n\0\0\0": "R data\nIn R, load it and save it with write.csv.",
     rb"SQLite format": "an SQLite database\nExport a table with sqlite3 -header -csv.",
     rb"(?s).{4}Standard (Jet|ACE)": "an Access database\nIn Access, export the table as xlsx.",

@@ -10,7 +10,7 @@ from coordinator_free.arrays import Matrix, Vector
 from coordinator_free.errors import InputError
 from coordinator_free.rows import Column
 from peer.tables.levels import LevelReader
-from peer.tables.numbers import CellError, NumberReader
+from peer.tables.numbers import USE_DAYS, CellError, NumberReader
 from peer.tables.options import ReadOptions
 from peer.tables.source import Cells, Piece, Source, listed, shown
 from peer.tables.spelling import Missing, is_number, looks_unknown, truth
@@ -81,7 +81,7 @@ class Selection:
                 if remarks := lines[len(piece.lines) :]:
                     notes.append(f"the remarks from {source.unit} {remarks[0]} on are skipped.")
             block = self._convert(piece)
-            if source.hand_made and len(block):
+            if len(block):
                 summaries.add(
                     piece, block if all(numeric) else block[:, numeric], following is None
                 )
@@ -103,8 +103,8 @@ class Selection:
             cells = piece.columns[entry.position]
             try:
                 block[:, slot] = reader.read(self._labelled(cells, entry))
-                if self._source.roles.get(entry.position) == "category":
-                    _check_category(entry.column, block[:, slot])
+                if entry.column == Column(entry.column.name):
+                    _check_role(self._source.roles.get(entry.position), block[:, slot])
             except CellError as error:
                 raise self._explained(error, piece, cells, entry.column.name) from None
         return block
@@ -128,7 +128,7 @@ class Selection:
 
     def _explained(self, error: CellError, piece: Piece, cells: Cells, name: str) -> InputError:
         source, line, cell = self._source, piece.lines[error.row], cells[error.row]
-        message, label = str(error), source.hand_made and summary_label(str(cell))
+        message, label = str(error), summary_label(str(cell))
         is_lone_total = label and label.lastindex <= 3 and np.count_nonzero(cells == cell) == 1
         if is_lone_total or (label and "--levels" not in message):
             return Summaries(source).refusal(line, cell)
@@ -141,9 +141,11 @@ class Selection:
         return InputError(f"{source.label}, {source.unit} {line}, column {shown(name)}: {message}")
 
 
-def _check_category(column: Column, values: Vector) -> None:
-    found = np.unique(values[~np.isnan(values)]).tolist()
-    if column == Column(column.name) and not set(found) <= {0, 1}:
+def _check_role(role: str | None, values: Vector) -> None:
+    if role == "date":
+        raise CellError(f"this column is stored as dates, not as a quantity\n{USE_DAYS}")
+    found = np.unique(values[~np.isnan(values)]).tolist() if role == "category" else []
+    if not set(found) <= {0, 1}:
         raise CellError(
             f"this column is stored as categories ({listed(found, 6)} here), not as a quantity\n"
             "List the levels of all sites with --levels, or leave it out with --features."

@@ -39,7 +39,7 @@ class Source:
     unit = "row"
     #: One name a column; empty where the column has none.
     header: Sequence[str]
-    #: Columns that the format declares to be a "category" or an "index".
+    #: Columns that the format declares to be a "category", a "date" or an "index".
     roles: Mapping[int, str] = {}
     value_labels: Mapping[int, Mapping[Any, str]] = {}
     #: The optional part of the package that reads it.
@@ -48,7 +48,7 @@ class Source:
     notes: Sequence[str] = ()
     #: Whether the format itself says that 1.234 has a decimal point.
     implies_point = True
-    #: Whether people lay this format out by hand, with titles and totals.
+    #: Whether people lay this format out by hand, with titles and footnotes.
     hand_made = False
     #: What to add to a message about letters, if the code page had to be guessed.
     encoding_hint = ""

@@ -15,7 +15,12 @@ _UNKNOWN = re.compile(
     r"|\(?(missing|blank|empty)\b.*|un(sure|clear|certain|determined|specified|available|bekannt)"
     r"|(not|no)[ _](known|recorded|available|applicable|stated|reported|specified|measured|done"
     r"|assessed|tested|asked|sure|data|answer|response|info\w*)|do(n.?t| not) know|refused|declined"
-    r"|pending|indeterminate|inconclusive|lost to follow.?up|inconnue?|desconocid[oa]|onbekend"
+    r"|pending|indeterminate|inconclusive|lost to follow.?up|ltfu|equivocal|undisclosed|maybe"
+    r"|prefer not to \w+|not (given|documented|collected|answered|evaluated)|\(?unknown\b.*"
+    r"|fehlt|fehlend|unklar|keine angabe|weiß nicht|nicht (bekannt|erhoben|gemessen)|onbekend"
+    r"|inconnue?|manquante?|nsp|ne sait pas|non (renseignée?|noto)|sconosciut[oa]|mancante"
+    r"|desconocid[oa]|desconhecid[oa]|ignorado|sin datos?|no (sabe|consta)|ns/nc|okänd|ukjent"
+    r"|ukendt|nieznan[ye]|brak danych|неизвестно|нет данных|不明|不详|未知"
 )
 _TRUE = ("true", "t", "yes", "y", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "si")
 _FALSE = ("false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso", "nee")

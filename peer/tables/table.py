@@ -73,8 +73,11 @@ class Table:
                 for n, name in self._names.items()
                 if n in where and mark in self._missing[n].matched
             ]
-            if not hit:
-                notes.append(f"--missing {shown(text)} matches no cell that the job uses here.")
+            if not hit and mark not in Missing():  # the usual marks are read without a tally
+                hint = " Give the option once for each mark." * ("," in mark)
+                notes.append(
+                    f"--missing {shown(text)} matches no cell that the job uses here.{hint}"
+                )
             elif len(hit) > 1 and plain_number(mark) is not None:
                 notes.append(
                     f"--missing {shown(text)} matches in {listed(hit, 8)}. "
@@ -98,18 +101,15 @@ class Table:
             for cell in set(piece.columns[n].tolist()):
                 value = plain_number(str(cell))
                 code = str(cell).strip() if value is None else shown(value)
-                found |= (
-                    set()
-                    if code in missing or labels.get(cell, code) in missing
-                    else {labels.get(cell, code)}
-                )
+                if code not in missing and (text := labels.get(cell, code)) not in missing:
+                    found.add(text)
             if len(found) > most:
                 break
         return sorted(found)[: most + 1]
 
     def _kind(self, position: int) -> str | None:
-        if self._source.roles.get(position) == "index":
-            return "index"
+        if (role := self._source.roles.get(position)) in ("index", "date"):
+            return role
         labels = self._source.value_labels.get(position, {})
         codes = [code for code, label in labels.items() if not looks_unknown(label)]
         for piece in self._source.opening[0]:

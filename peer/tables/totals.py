@@ -2,9 +2,8 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,20 +13,25 @@ from coordinator_free.errors import InputError
 from peer.tables.source import Cells, Piece, Source, shown
 
 _TOTAL = r"(?:.* |sub-?|sous-)?total[se]?|totaal|summ?[ae]?|zwischensumme|somme|gesamt\w*|insgesamt"
+_MEAN = r"(?:.* )?(?:mean|average)|avg|mittelwert|durchschnitt|moyenne|promedio|gemiddelde"
 #: Labels, and the statistics that such a row may hold. The first three are seldom anything else.
-_LABELS: dict[str, list[Callable[[Vector], Any]]] = {
-    rf"{_TOTAL}|итого|合计|合計": [np.sum, np.mean],
-    r"(?:.* )?(?:mean|average)|avg|mittelwert|durchschnitt|moyenne|promedio": [np.mean],
-    r"median|médiane": [np.median],
-    r"s\.?d|std|std?\.? ?dev\w*|standard deviation|sem?": [np.std, partial(np.std, ddof=1)],
-    r"min|minimum|max|maximum|range|iqr|variance|25%|50%|75%": [np.min, np.max],
-    r"n|count|all|overall": [len, np.sum, np.mean],
+_LABELS: dict[str, Callable[[Vector], Sequence[Any]]] = {
+    rf"{_TOTAL}|итого|всего|合计|合計": lambda x: [x.sum(), x.mean()],
+    rf"{_MEAN}|średnia|среднее|平均": lambda x: [x.mean()],
+    r"median|médiane": lambda x: [np.median(x)],
+    r"s\.?d|std|std?\.? ?dev\w*|standard deviation": lambda x: [x.std(), x.std(ddof=1)],
+    r"sem?|standard error|variance|var": lambda x: [x.std(ddof=1) / len(x) ** 0.5, x.var(ddof=1)],
+    r"min|minimum|max|maximum|range": lambda x: [x.min(), x.max(), np.ptp(x)],
+    r"q[13]|iqr|25%|50%|75%": lambda x: [*(q := np.percentile(x, [25, 50, 75])), q[2] - q[0]],
+    r"n|count|all|overall": lambda x: [len(x), x.sum(), x.mean()],
 }
 #: In a form that both Python and pyarrow take. It allows for "Total of ward A" and "Mean (SD)".
 LABEL = rf"(?i)^\W*(?:({')|('.join(_LABELS)}))(?:[ :(].*)?\W*$"
 summary_label: Callable[[str], Any] = re.compile(LABEL).match
 #: A label that recurs is judged by its first few rows.
 _MOST_TESTED = 20
+#: With no label, a row is a summary if an observation would fit as well less often than this.
+_BY_CHANCE = 1e-6
 
 
 class Summaries:
@@ -39,17 +43,21 @@ class Summaries:
         self._found: dict[tuple[int, str], list[tuple[int, bool, bool]]] = defaultdict(list)
         self._sums: Any = 0.0
         self._terms: Any = 0
+        self._counts: Any = 0
 
     def add(self, piece: Piece, values: Matrix, is_last: bool) -> None:
         for position, cells in piece.columns.items():
             if rows := _labelled_rows(cells):
                 self._add_labels(piece, position, rows, values, is_last)
-        if self._is_first and is_last:
-            self._add_ends(piece, values)
-        values = np.where(np.isnan(values), 0.0, values) if np.isnan(values.sum()) else values
+        gaps = np.isnan(values)
+        filled = np.where(gaps, 0.0, values) if gaps.any() else values
         if self._is_first or is_last:
-            self._add_sums(piece, values, is_last)
-        self._sums, self._is_first = self._sums + values.sum(axis=0), False
+            self._add_sums(piece, filled, is_last)
+        self._sums = self._sums + filled.sum(axis=0)
+        self._counts = self._counts + len(values) - np.count_nonzero(gaps, axis=0)
+        if is_last and len(values) > 4:
+            self._add_ends(piece, values)
+        self._is_first = False
 
     def check(self) -> None:
         by_line = sorted(self._found.items(), key=lambda item: (not item[0][1], item[1]))
@@ -88,28 +96,34 @@ class Summaries:
                 found.append((piece.lines[row], bool(fits or blank), apart or in_block))
 
     def _add_sums(self, piece: Piece, values: Matrix, is_last: bool) -> None:
-        """Find a row that has no label, but holds the sums of all the rows above it."""
+        """Find a row with the sums of all above it, or a first row with those of the next few."""
         terms = self._terms + np.cumsum(values != 0, axis=0) - 1
-        sums = self._sums + values.cumsum(axis=0) - values
-        matches = (values != 0) & (terms >= 3) & np.isclose(sums, values, rtol=1e-9, atol=0)
-        matches &= np.abs(values) >= 10
-        for row in np.flatnonzero(matches.any(axis=1)).tolist():
-            # A few small numbers can add up to the next by chance; many, in most columns, cannot.
-            ends = is_last if row == len(values) - 1 else _follows_gap(piece, row + 1)
-            fewest = max(not ends, np.count_nonzero(values[row]) / 2)
-            if matches[row].sum() > fewest and terms[row, matches[row]].sum() >= 8:
-                self._found[-1, ""].append((piece.lines[row], True, True))
+        sums = self._sums + values.cumsum(axis=0)
+        for heads in (False, True) if self._is_first else (False,):
+            totals = np.broadcast_to(values[0], values.shape) if heads else values
+            matches = (np.abs(totals) >= 10) & (terms >= 3)
+            matches &= np.isclose(sums, 2 * totals, rtol=1e-9, atol=0)
+            for row in np.flatnonzero(matches.any(axis=1)).tolist():
+                # A few small numbers can add up by chance; many, in most columns, cannot.
+                ends = is_last if row == len(values) - 1 else _follows_gap(piece, row + 1)
+                fewest = max(not ends, np.count_nonzero(totals[row]) / 2)
+                if matches[row].sum() > fewest and terms[row, matches[row]].sum() >= 8:
+                    self._found[-1, ""].append((piece.lines[0 if heads else row], True, True))
         self._terms = terms[-1] + 1
 
     def _add_ends(self, piece: Piece, values: Matrix) -> None:
-        """Find a first or last row that lacks its id, and holds the sums or means of the rest."""
-        for row in (0, len(values) - 1):
+        """Find a first or last row with the sums or means of the rest, whatever it is called."""
+        for row in (0, len(values) - 1) if self._is_first else (len(values) - 1,):
+            own, sums = values[row, :50], (self._sums - values[row])[:50]
+            means = sums / np.maximum(self._counts[:50] - 1, 1)
+            chances = list(map(_chance, own, sums, means, np.delete(values, row, axis=0).T))
+            fitting, used = sum(chance < 1 for chance in chances), np.sum(np.abs(own) > 0)
             lacks_id = any(
                 np.flatnonzero(c == "").tolist() == [row] for c in piece.columns.values()
             )
-            if lacks_id and len(values) > 4 and np.count_nonzero(np.abs(values[row]) > 0) > 1:
-                fits = _fits(0, values[row], np.delete(values, row, axis=0))
-                self._found[row - len(values) - 1, ""].append((piece.lines[row], fits, False))
+            is_likely = (lacks_id and fitting > 1) or np.prod(chances) < _BY_CHANCE
+            if fitting > used / 2 and is_likely:
+                self._found[-1, ""].append((piece.lines[row], True, True))
 
 
 def without_footnotes(piece: Piece) -> Piece:
@@ -154,7 +168,23 @@ def _fits(kind: int, row: Vector, others: Matrix) -> bool:
     votes, statistics = [], list(_LABELS.values())[kind]
     for value, cells in zip(row[:50].tolist(), others.T, strict=False):
         if abs(value) > 0 and len(column := cells[~np.isnan(cells)]) > 1:
-            rounding = min(0.51 * 10.0 ** -len(f"{value:.12g}".partition(".")[2]), abs(value) / 50)
             telling = kind < 2 or len(np.unique(column)) > 2  # any 1 is the maximum of 0s and 1s
-            votes.append(telling and any(abs(f(column) - value) <= rounding for f in statistics))
+            votes.append(telling and _is_among(value, statistics(column)))
     return sum(votes) > len(votes) / 2
+
+
+def _chance(value: float, total: float, mean: float, others: Vector) -> float:
+    """About how often an observation would lie this near the sum or the mean. 1 if it does not."""
+    others = others[~np.isnan(others)]
+    if not _is_among(value, [total, mean]) or len(others) < 2 or not np.ptp(others):
+        return 1.0
+    # A value that others share, such as a usual dose or an imputed mean, is no surprise.
+    return float(min(0.99, max(_rounding(value) / others.std(), 2 * np.mean(others == value))))
+
+
+def _is_among(value: float, statistics: Sequence[float]) -> bool:
+    return any(abs(statistic - value) < _rounding(value) for statistic in statistics)
+
+
+def _rounding(value: float) -> float:
+    return min(0.51 * 10.0 ** -len(f"{value:.12g}".partition(".")[2]), abs(value) / 50)
