@@ -85,9 +85,9 @@ def without_empty_columns(
 
 
 def number_notes(job: Job, rows: Rows) -> Iterator[str]:
-    """For numbers that may be no quantities: ids, dates, and codes for a gap. By the first piece."""
+    """For numbers in the first piece that may be ids, dates, or codes for a gap."""
     block, named = next(rows.chunks()), len(rows.columns) - len(job.derivation.columns)
-    has_code = np.isin(block, _GAP_CODES).any(axis=0)
+    has_code = np.count_nonzero(np.isin(block, _GAP_CODES), axis=0)
     for at, (column, cells) in enumerate(zip(rows.columns, block.T, strict=True)):
         if column != Column(name := column.name):
             continue

@@ -11,6 +11,7 @@ import pytest
 
 import subpert
 from deploy.launcher.command import launch
+from deploy.main import subpert as command_line
 from peer.commands.options import gather_options
 
 CASES = Path(__file__).parents[2] / "shared" / "cases"
@@ -54,7 +55,9 @@ def commands():
 
 def run(words):
     """What `subpert launch` would give at each site, but in the simulator."""
-    flags = launch.make_context("launch", list(words)).params
+    # click keeps the help flags of a command's first context, so that must be the usual one.
+    parent = command_line.make_context("subpert", ["launch"])
+    flags = launch.make_context("launch", list(words), parent).params
     task, files = flags["task"], {path.name[0]: path for path in flags["files"]}
     others = ("task", "files", "peers", "topology", "edges", "seed", "tap", "corrupt", "out")
     given = {k: v for k, v in flags.items() if k not in (*others, "wants_json", "timeout")}

@@ -26,7 +26,7 @@ def example(name):
 
 def test_the_public_surface_is_exactly_this():
     assert {name for name in dir(subpert) if getattr(subpert, name)} == {
-        *("connect", "join", "launch", "run_local", "simulate", "__version__"),
+        *("ask", "connect", "join", "launch", "run_local", "simulate", "__version__"),
         *("Session", "Result", "LocalProblem"),
         *("SubpertError", "InputError", "JobError", "NetworkError", "NotConvergedError"),
     }

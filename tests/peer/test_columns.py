@@ -38,6 +38,29 @@ def test_a_likely_id_gets_a_note(name, values, is_id):
     assert any(f"{name!r} looks like an id" in note for note in notes) == is_id
 
 
+@pytest.mark.parametrize(
+    ("name", "values", "note"),
+    [
+        ("visit_date", RNG.integers(45_000, 45_300, 30), "looks like a date"),
+        ("dob", 1980_01_01 + 10_000 * RNG.integers(9, size=30), "looks like a date"),
+        ("age", [*range(40, 67), 50, 999, 999], "give --missing 'age=999'"),
+        ("pain", [*RNG.integers(11, size=29), -9], "give --missing 'pain=-9'"),
+        ("age", [*RNG.integers(20, 98, 29), 99], None),
+        ("change", [*RNG.integers(-12, 12, 29), -9], None),
+    ],
+    ids=["serial date", "written date", "999", "-9", "a real 99", "a real -9"],
+)
+def test_a_number_that_is_no_quantity_gets_a_note(name, values, note):
+    notes = results("average", {site: {name: values} for site in "abc"})["a"].notes
+    assert [note in text for text in notes] == [True] * bool(note)
+
+
+def test_missing_may_map_columns_to_their_marks():
+    sites = {site: {"a": [1, 2, 3, -9], "b": [-9, -9, -9, -9]} for site in "abc"}
+    result = results("average", sites, missing={"a": -9})["a"].result
+    assert result == pytest.approx({"a": 2, "b": -9})
+
+
 def test_a_column_that_is_empty_at_every_site_is_left_out():
     result = results("lstsq", SITES, target="cost")["a"]
     age, cost = (np.concatenate([site[n] for site in SITES.values()]) for n in ("age", "cost"))

@@ -44,6 +44,12 @@ def test_only_the_site_with_other_units_is_told(task, options, column, factor):
     assert note.startswith(f"'{column}' stands far out") and first == second == []
 
 
+def test_a_site_that_codes_1_and_2_for_0_and_1_is_told():
+    sites = clinics()
+    sites[1]["ill"] += 1
+    assert "it is 1 or 2 at this site, and is 0 or 1" in told(sites, "describe")[1][0]
+
+
 def test_an_average_has_no_spread_to_tell_which_site_is_odd():
     sites = clinics()
     sites[2]["weight"] *= 1000

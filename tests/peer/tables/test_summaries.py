@@ -5,7 +5,10 @@ import io
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
+
+import subpert
 
 AGES, COSTS = [34, 51, 67, 45, 72, 58, 29, 63], [1250, 2480, 3115, 980, 4020, 1875, 640, 2760]
 ROWS = [[f"P{n}", age, cost] for n, (age, cost) in enumerate(zip(AGES, COSTS, strict=True))]
@@ -31,6 +34,9 @@ SUMMARIES = {
     "no label": ([*TOP, ["", 197, 7825], *REST], 6),
     "no label, on top": ([["", 419, 17120], *ROWS], 2),
     "no label, means": ([*ROWS, ["", 52.4, 2140]], 10),
+    "no label, over the first ward": ([["", 197, 7825], *TOP, BLANK, *REST], 2),
+    "a label that we do not know": ([*ROWS, ["Whole hospital", 52.375, 2140]], 10),
+    "quartile": ([*TOP, ["Q3", 55, 2638.75], *REST], 6),
     "no label, above footnotes": ([*ROWS, ["", "", 17120], BLANK, *NOTES], 10),
 }
 
@@ -76,6 +82,13 @@ def test_total_is_found_in_any_piece_of_a_large_file(refusal, tiny_pieces, place
     lines = [f"{n},{n % 7}.5\n" for n in range(100)]
     lines.insert(place, "Subtotal,9000\n")
     assert f"line {place + 2} looks like" in refusal("id,x\n" + "".join(lines), "x")
+
+
+def test_a_total_is_refused_in_a_data_frame_too():
+    frame = pd.DataFrame({"age": AGES, "cost": COSTS})
+    frame.loc["Total"] = frame.sum()
+    with pytest.raises(subpert.SubpertError, match="looks like a"):
+        subpert.simulate(lambda s, data: s.run("average", data), [frame, frame[:8], frame[:8]])
 
 
 def test_small_counts_are_not_taken_for_their_own_totals(read):
