@@ -18,7 +18,7 @@ import secrets
 import socket
 import socketserver
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
@@ -164,7 +164,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_POST(self) -> None:
         host, text = self.server.host, self._read_text()
-        buttons = {
+        buttons: dict[str, Callable[[], None]] = {
             "/start": host.start,
             "/again": lambda: host.ask(host.state.question),
             "/ask": lambda: host.ask(host.state.question.asking(text or "")),

@@ -3,10 +3,12 @@
 from dataclasses import replace
 from statistics import fmean
 from threading import Event
+from typing import get_args
 
 import pytest
 
 from coordinator_free.settings import Settings
+from deploy.audit.findings import Verdict
 from deploy.room.page.rehearsal import rehearsal
 from deploy.room.page.server import serve
 from tests.support.rooms import SALARY, Scripted, open_room, reach, ready
@@ -116,6 +118,12 @@ def test_with_the_noise_off_the_projector_shows_no_number_but_the_result(browser
     assert texts(browser, "#wiretap td.gold") == []
     browser.click("#show-guesses")
     assert texts(browser, ".guess .value") == ["exposed"] * 5
+    colour = "getComputedStyle(document.querySelector({!r})).color".format
+    red = browser.evaluate(colour("#guesses .bad"))
+    for verdict in get_args(Verdict):
+        browser.evaluate(f"document.querySelector('.guess').className = 'guess {verdict}'")
+        is_red = browser.evaluate(colour(".guess .value")) == red
+        assert is_red == (verdict not in ("protected", "unknown"))
 
 
 def test_the_rehearsed_attack_succeeds_only_with_the_noise_off():

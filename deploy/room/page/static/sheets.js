@@ -77,10 +77,10 @@ export function drawGuesses({ tap }) {
   const cards = tap.guesses.map(({ name, verdict, guess }, place) =>
     html(
       "div",
-      { class: "guess", "--colour": colourOf(name), "--place": place },
+      { class: `guess ${verdict}`, "--colour": colourOf(name), "--place": place },
       html("b", { class: "who" }, name),
-      html("b", { class: "value" }, guess === null ? verdict : rounded(guess, 3)),
-      guess === null || crowded(tap.guesses) ? [] : html("small", {}, verdict),
+      html("b", { class: guess === null ? "value verdict" : "value" }, guess === null ? verdict : rounded(guess, 3)),
+      guess === null || crowded(tap.guesses) ? [] : html("small", { class: "verdict" }, verdict),
     ),
   );
   $("guesses").replaceChildren(
