@@ -62,6 +62,7 @@ class Session:
         self._names = site.roster.graph.names
         self._lock = threading.Lock()
         self._closed = threading.Event()
+        self._is_interrupted = False
         self._keeper = threading.Thread(target=self._keep_alive, name="keep-alive", daemon=True)
         self._last_tick = -math.inf
         self._view = site.view_path and ViewWriter(site.view_path, site.card.name)
@@ -114,6 +115,8 @@ class Session:
             self._keeper.join()
         self._board.close(error, time.monotonic())
         while not self._board.is_settled(time.monotonic()):
+            if self._is_interrupted and error is None:
+                return  # the goodbyes may be waiting for a neighbour that has died
             self._service(TICK_SECONDS)
 
     def check(self) -> None:
@@ -123,6 +126,7 @@ class Session:
 
     def interrupt(self, error: SubpertError) -> None:
         """From any thread: make the job fail at its next wait or check."""
+        self._is_interrupted = True
         self._board.failure = self._board.failure or error
 
     def send(self, neighbour: int, message: Message, *, sealed: bool = False) -> None:
