@@ -62,6 +62,7 @@ def _describe(roster: Roster) -> None:
         # One honest neighbour's mask is enough to hide a site, so it takes them all.
         colluders = f"{len(neighbours)}: {listing([names[j] for j in neighbours], 5)}"
         rows.append([card.name, card.place, card.fingerprint, colluders])
+    rows += [[card.name, card.place, card.fingerprint, "(only asks)"] for card in roster.askers]
     click.echo(aligned(rows))
     click.echo(f"\n{graph.size} peers, {len(graph.edges)} links.")
     if roster.relay:

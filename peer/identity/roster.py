@@ -1,11 +1,11 @@
 """The network file: every site's card, and who links to whom."""
 
+import dataclasses
 import hashlib
 import json
 import re
 import shlex
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -20,7 +20,7 @@ from peer.identity.address import Address
 from peer.identity.keys import Card, Key, fingerprint, read_address
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Roster:
     """Peers are numbered in the order of their names, however the file lists them."""
 
@@ -28,6 +28,8 @@ class Roster:
     graph: Graph
     #: Where two neighbours meet if neither can reach the other.
     relay: Address | None = None
+    #: Members that only ask standing sites. They hold no data, so they are not peers.
+    askers: tuple[Card, ...] = ()
 
     @classmethod
     def of(
@@ -38,11 +40,13 @@ class Roster:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        cards, edges, relay, _ = read_network(path)
+        cards, edges, relay, askers = read_network(path)
+        peers = [card for card in cards if card.name not in askers]
         try:
-            return cls.of(cards, edges, relay)
+            roster = cls.of(peers, [edge for edge in edges if not {*edge} & {*askers}], relay)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+        return dataclasses.replace(roster, askers=tuple(c for c in cards if c.name in askers))
 
     def write(self, path: Path, *, replace: bool = False, askers: Sequence[str] = ()) -> None:
         import tomli_w
@@ -89,7 +93,13 @@ class Roster:
         return self.graph.names.index(name)
 
     def index_of_key(self, key: Key) -> int:
-        return self.cards.index(card_of(key, self.cards))
+        card = card_of(key, self.cards + self.askers)
+        if card in self.askers:
+            raise InputError(
+                f"the network file marks {card.name} as an asker, which takes no part in the sums\n"
+                "Use `subpert ask` with this key, or make the file again without that --asker."
+            )
+        return self.cards.index(card)
 
 
 class NetworkFile(NamedTuple):

@@ -60,6 +60,11 @@ class Asker:
                 f"--sites names {unknown[0]!r}, which is not in the network file\n"
                 f"Its members are {', '.join(self.members.cards)}."
             )
+        if askers := [name for name in self.sites if name in self.members.askers]:
+            raise InputError(
+                f"--sites names {askers[0]!r}, which only asks, by the network file\n"
+                f"Its sites are {', '.join(self.members.sites)}."
+            )
 
     @cached_property
     def name(self) -> str:

@@ -28,6 +28,11 @@ class Setup:
         self.members = Members.read(self.config.network)
         self.key = Key.read(self.config.key)
         self.card = card_of(self.key, self.members.cards.values())
+        if self.card.name in self.members.askers:
+            raise InputError(
+                f"{self.config.network} marks {self.card.name} as an asker, so no job would come "
+                "here\nName a site's key, or make the network file again without that --asker."
+            )
         if not (self.card.address or self.members.relay):
             raise InputError(
                 f"no asker can reach {self.card.name}: it has no address, and "

@@ -18,10 +18,12 @@ from click.testing import CliRunner
 import subpert
 from coordinator_free.errors import InputError, JobError, NetworkError
 from deploy.main import subpert as command
+from peer.link import link
+from peer.link.switchboard import Switchboard
 from peer.policy.request import Request
 from peer.policy.rules import with_safe_defaults
 from peer.policy.ticket import Ticket
-from peer.standing import attendance, roll_call, server
+from peer.standing import attendance, roll_call, running, server
 from peer.standing.health import require_ready
 from peer.standing.line import GREETING
 from peer.standing.messages import Agreed, FromSite, Propose, Refused, Turn
@@ -218,6 +220,21 @@ def test_askers_marked_in_the_network_file_need_no_route_and_leave_no_doubt_abou
             sites.ask(timeout=1)
 
 
+def test_a_marked_asker_protects_nobody_and_is_no_peer(own):
+    cards = [own.folder / f"{name}.card" for name in own.cards]
+    invoke("network", *cards, "--asker=ann", "--asker=bob", "--force", "--out", own.network)
+    shown = invoke("check", own.network).stdout
+    assert "3: north, south and west" in shown and "4 peers, 6 links" in shown
+    assert own.cards["ann"].fingerprint in shown
+    with pytest.raises(InputError, match="marks ann as an asker"):
+        invoke("peer", "average", own.folder / "east.csv", *own.flags_of("ann"))
+    with pytest.raises(InputError, match="--sites names 'bob', which only asks"):
+        own.ask(sites=["east", "west", "bob"])
+    own.policy("ann").write_text(own.policy("east").read_text().replace("east.key", "ann.key"))
+    with pytest.raises(InputError, match="marks ann as an asker"):
+        server.Server(own.policy("ann"))
+
+
 def test_a_reload_changes_the_policy_and_a_removed_card_shuts_its_member_out(own, caplog):
     own.start(*SITES)
     assert own.ask(asker="bob").sites == SITES
@@ -297,6 +314,31 @@ def test_a_site_that_is_stopped_in_mid_job_is_waited_for_and_never_left_out(own,
     for name in SITES:
         [job] = ledger_of(own, name)
         assert (job["outcome"], job["sites"], job["opened"]) == ("failed", list(SITES), [])
+
+
+def test_sites_that_have_finished_do_not_wait_for_the_goodbye_of_a_lost_one(own, monkeypatch):
+    monkeypatch.setattr(running, "LINK_SECONDS", 3600.0)
+    monkeypatch.setattr(link, "_LAST_WORD_SECONDS", 3600.0)
+    own.start(*SITES)
+    wait_until(lambda: all(answers(own, name) for name in SITES), "the sites")
+    close, closing = Switchboard.close, set()
+
+    def west_falls_silent(board, error, now):
+        closing.add(SITES[board.index])
+        if SITES[board.index] == "west":
+            wait_until(lambda: closing == set(SITES), "the others to finish")
+            own.running["west"][0].stop()
+            wait_until(lambda: board.failure, "west to drop the asker's line")
+            raise NetworkError("gone without a word")
+        close(board, error, now)
+
+    monkeypatch.setattr(Switchboard, "close", west_falls_silent)
+    with ThreadPoolExecutor(1) as pool:
+        asked = pool.submit(own.ask, max_wait=60)
+        wait_until(lambda: not own.running["west"][1].is_alive() or asked.done(), "west's end")
+        monkeypatch.setattr(Switchboard, "close", close)
+        own.start("west")
+        assert asked.result().result == pytest.approx(FIT)
 
 
 def test_a_second_process_cannot_share_a_sites_ledger(shared):
