@@ -45,10 +45,10 @@ def read_document(path: Path, kind: str, *, header_optional: bool = False) -> di
     try:
         document = tomllib.loads(read_text(path, f"{kind} file"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not a valid {kind} file: {error}\n"
-            'It must be TOML, in which text goes in "quotes". Mend it, or fetch it anew.'
-        ) from None
+        remedy = 'It must be TOML, in which text goes in "quotes". Mend it, or fetch it anew.'
+        if str(error).startswith(("Invalid hex value", "Unescaped '\\'")):
+            remedy = "Put text with a backslash in single quotes, as in 'C:\\data\\visits.csv'."
+        raise InputError(f"{path} is not a valid {kind} file: {error}\n{remedy}") from None
     expected = f"subpert-{kind}"
     found = document.pop("format", expected if header_optional else None)
     if found != expected:

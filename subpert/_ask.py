@@ -53,11 +53,14 @@ def ask(
     """
     if not isinstance(data, str):
         raise InputError("data must be the name of a data set\n`subpert ask --list` shows them.")
+    named = () if sites is None else text_list("sites", sites)
+    if sites is not None and not named:
+        raise InputError("sites is empty\nName some, or leave it out to ask all.")
     asker = Asker(
         members=Members.read(Path(network)),
         key=Key.read(Path(key)),
         proxy=None if proxy is None else Proxy.parse(proxy),
-        sites=() if sites is None else text_list("sites", sites),
+        sites=named,
         timeout=timeout,
         max_wait=max_wait,
     )

@@ -79,7 +79,7 @@ class _Shown(Watcher):
 @click.option(
     "--min-sites", type=int, metavar="N", help="Run among those who are present, if N agree."
 )
-@click.option("--sites", metavar="A,B", help="Ask these members only. [default: all]")
+@click.option("--sites", metavar="A,B", help="Ask these sites only. [default: all]")
 @click.option("--out", type=PATH, metavar="DIR", help="Keep the result and a report here.")
 @json_option
 @proxy_option
@@ -97,7 +97,11 @@ class _Shown(Watcher):
 )
 @click.option("--no-encrypt-all", is_flag=True, help="Leave masked sums and totals in the clear.")
 @click.option("--no-strict", is_flag=True, help="Let the guards warn instead of refusing.")
-@sent_job_options
+@sent_job_options(
+    optimizer="tree is exact and fastest. The others need every policy's leave. [default: tree]",
+    strict="Refuse what the guards would otherwise warn of. [default]",
+    encrypt_all="Encrypt every frame. [default]",
+)
 def ask(
     task: str | None,
     data: str | None,
@@ -167,7 +171,7 @@ def ask(
 
 def _show_offers(answers: dict[str, Offer | Refused | None], wants_json: bool) -> None:
     offers = {name: offer for name, offer in answers.items() if isinstance(offer, Offer)}
-    refusals = [answer.reason for answer in answers.values() if isinstance(answer, Refused)]
+    refusals = {name: no.reason for name, no in answers.items() if isinstance(no, Refused)}
     silent = [name for name, answer in answers.items() if answer is None]
     if not offers and refusals:
         raise JobError(merged(refusals))

@@ -70,7 +70,7 @@ def _option(name: str, metavar: str, text: str, **more: Any) -> Callable[[Any], 
     return click.option(name, metavar=metavar, help=text, **more)
 
 
-def _job_flag(name: str, option: Option) -> Callable[[Any], Any]:
+def _job_flag(name: str, option: Option, text: str) -> Callable[[Any], Any]:
     forms: dict[str, dict[str, Any]] = {
         "switch": {"is_flag": True, "default": None},
         "choice": {"type": click.Choice(option.allowed)},
@@ -78,7 +78,7 @@ def _job_flag(name: str, option: Option) -> Callable[[Any], Any]:
         "whole": {"type": int},
     }
     form = forms.get(option.kind, {"multiple": True})
-    return click.option(flag(name), metavar=option.metavar, help=option.help, **form)
+    return click.option(flag(name), metavar=option.metavar, help=text, **form)
 
 
 graph_options = _together(
@@ -99,12 +99,17 @@ reading_options = _together(
     _option("--sheet", "NAME", "The sheet of a workbook."),
 )
 
-#: A command takes these as **flags, and hands them to `gather_options`. An asker reads no file.
-sent_job_options = _together(
-    _option("--job", "FILE", "Options from a shared TOML file. Flags override it.", type=PATH),
-    *(_job_flag(name, option) for name, option in OPTIONS.items()),
-)
-job_options = _together(sent_job_options, reading_options)
+
+def sent_job_options(**helps: str) -> Callable[[Command], Command]:
+    """An asker reads no file. `helps` replaces the text of options whose default differs."""
+    return _together(
+        _option("--job", "FILE", "Options from a shared TOML file. Flags override it.", type=PATH),
+        *(_job_flag(name, each, helps.get(name, each.help)) for name, each in OPTIONS.items()),
+    )
+
+
+#: A command takes these as **flags, and hands them to `gather_options`.
+job_options = _together(sent_job_options(), reading_options)
 
 
 def gather_options(task: str, flags: dict[str, Any]) -> Options:

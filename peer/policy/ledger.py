@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, TypedDict
 
 import msgspec
 
@@ -41,6 +41,8 @@ PRAGMA user_version = {_VERSION};
 COMMIT;
 """
 _JSON_FIELDS = ("options", "sites", "columns")
+#: Seconds since 1970, up to the year 3000, which every system can print.
+Time = Annotated[float, msgspec.Meta(ge=0, le=3.2e10)]
 
 
 class LedgerError(InputError):
@@ -48,14 +50,14 @@ class LedgerError(InputError):
 
 
 class Entry(msgspec.Struct, frozen=True):
-    """One request, and what came of it. Times are seconds since 1970."""
+    """One request, and what came of it."""
 
     number: int
     id: str
     #: False if it was turned away before the policy saw it, as a forged one is. Then its id is
     #: not taken, so that nobody can use up another's.
     is_judged: bool
-    time: float
+    time: Time
     asker: str
     task: str
     data: str
@@ -72,8 +74,16 @@ class Entry(msgspec.Struct, frozen=True):
     #: "passed on" once the same job, asked again, has taken this one's place.
     approval: Literal["pending", "given", "declined", "passed on"] | None
     decided_by: str | None
-    decided: float | None
-    ended: float | None
+    decided: Time | None
+    ended: Time | None
+
+
+class Sum(TypedDict):
+    """A total to which the site gave a share."""
+
+    purpose: str
+    label: str
+    size: int
 
 
 class Ledger:
@@ -136,7 +146,8 @@ class Ledger:
     def _fault(self, cause: str) -> LedgerError:
         return LedgerError(
             f"cannot use the ledger {self.path}: {cause}\n"
-            "It must be subpert's own file, in a writable folder on a local disk with free space."
+            "It must be subpert's own file, in a writable folder on a local disk with free space. "
+            "If it is damaged, restore a backup."
         )
 
 
@@ -173,10 +184,8 @@ class Pages:
     def entries(self, condition: str = "1", *values: object) -> list[Entry]:
         """Oldest first."""
         rows = self._execute(f"SELECT * FROM jobs WHERE {condition} ORDER BY number", values)
-        try:
+        with _undamaged():
             return [_entry(dict(row)) for row in rows]
-        except (ValueError, TypeError):
-            raise sqlite3.DatabaseError("an entry is damaged") from None
 
     def count(self, condition: str, *values: object) -> int:
         return int(
@@ -189,16 +198,19 @@ class Pages:
         self._execute("INSERT INTO sums VALUES (?, ?, ?, ?)", (job, purpose, label, size))
         self._execute("PRAGMA synchronous = FULL")
 
-    def sums(self, job: int) -> list[dict[str, Any]]:
+    def sums(self, job: int) -> list[Sum]:
         query = "SELECT purpose, label, size FROM sums WHERE job = ? ORDER BY rowid"
-        return [dict(row) for row in self._execute(query, (job,))]
+        with _undamaged():
+            return msgspec.convert([dict(row) for row in self._execute(query, (job,))], list[Sum])
 
     def partners(self, data: str) -> list[str]:
         """The sites of earlier jobs on this data set whose sums were opened."""
         rows = self._execute(
             "SELECT DISTINCT sites FROM jobs WHERE data = ? AND columns IS NOT NULL", (data,)
         )
-        return sorted({name for (sites,) in rows for name in json.loads(sites)})
+        with _undamaged():
+            lists = [msgspec.json.decode(sites, type=list[str]) for (sites,) in rows]
+        return sorted({name for names in lists for name in names})
 
     def add_footprint(self, id: str, job: int, outline: bytes, histograms: bytes) -> None:
         self._execute(
@@ -213,6 +225,14 @@ class Pages:
     def histograms(self, id: str) -> bytes:
         query = "SELECT histograms FROM footprints WHERE id = ?"
         return bytes(self._execute(query, (id,)).fetchone()[0])
+
+
+@contextmanager
+def _undamaged() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError, msgspec.DecodeError):
+        raise sqlite3.DatabaseError("an entry is damaged") from None
 
 
 def _stored(fields: dict[str, Any]) -> list[Any]:

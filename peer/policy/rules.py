@@ -36,7 +36,7 @@ def require_asker(site: str, allow: Allow, asker: str) -> None:
         raise Refusal(
             site,
             "askers",
-            f"{shown(asker)} may not ask\nWhoever runs {site} can add that name to its policy.",
+            f"{shown(asker)} may not ask\nA site can add that name to askers in its site.toml.",
         )
 
 
@@ -119,9 +119,16 @@ def _floors_broken(allow: Allow, job: Job) -> Iterator[tuple[str, str]]:
             f"Give --leak-bits {allow.max_leak_bits:g} or less.",
         )
     if not (settings.encrypt_all or allow.plaintext):
-        yield "plaintext", "the job's totals would travel unencrypted\nGive --encrypt-all."
+        yield "plaintext", f"the job's totals would travel unencrypted\n{_turn_on('encrypt-all')}"
     if not (job.is_strict or allow.non_strict):
-        yield "non-strict", "the job's guards would only warn of single rows\nGive --strict."
+        yield (
+            "non-strict",
+            f"the job's guards would only warn of single rows\n{_turn_on('strict')}",
+        )
+
+
+def _turn_on(switch: str) -> str:
+    return f"Give --{switch}, and not --no-{switch}."
 
 
 def _use(option: str, allowed: tuple[str, ...]) -> str:

@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import msgspec
-from msgspec import Meta
+from msgspec import Meta, inspect
 
 from coordinator_free.errors import InputError
 from coordinator_free.job import OPTIONS, Job
 from coordinator_free.settings import DEFAULT_LEAK_BITS, OPTIMIZERS
 from coordinator_free.tasks import TASKS
 from peer.files import read_document
+from peer.identity.address import Address
 from peer.job_file import Options
+from peer.link.proxy import Proxy
 from peer.tables.files import is_array_file
 from peer.tables.options import ReadOptions
 
@@ -90,8 +92,8 @@ class SiteFile:
     key: Path
     network: Path
     ledger: Path
-    listen: str | None
-    proxy: str | None
+    listen: Address | None
+    proxy: Proxy | None
     data: Mapping[str, DataSet]
     allow: Allow
 
@@ -105,6 +107,8 @@ class SiteFile:
             _require_among("optimizers", allow.optimizers, OPTIMIZERS)
             _require_among("methods", allow.methods, OPTIONS["method"].allowed)
             data = {name: _data_set(name, table, path.parent) for name, table in top.data.items()}
+            listen = Address.parse(top.listen) if top.listen else None
+            proxy = Proxy.parse(top.proxy) if top.proxy else None
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         return cls(
@@ -112,8 +116,8 @@ class SiteFile:
             key=path.parent / top.key,
             network=path.parent / top.network,
             ledger=path.parent / top.ledger,
-            listen=top.listen,
-            proxy=top.proxy,
+            listen=listen,
+            proxy=proxy,
             data=data,
             allow=allow,
         )
@@ -167,11 +171,28 @@ def _convert(table: dict[str, Any], kind: type[_Kind], name: str) -> _Kind:
         try:
             if key in table:
                 msgspec.convert(table[key], item.type)
-        except msgspec.ValidationError as error:
-            raise InputError(
-                f"{key}{where} cannot be {table[key]!r}\n{_EXAMPLES.get(key, f'{error}.')}"
-            ) from None
+        except msgspec.ValidationError:
+            remedy = _EXAMPLES.get(key) or f"Give {_wanted(inspect.type_info(item.type))}."
+            raise InputError(f"{key}{where} cannot be {table[key]!r}\n{remedy}") from None
     return msgspec.convert(table, kind)
+
+
+def _wanted(kind: inspect.Type) -> str:
+    """In the words of someone who edits the file, and not of Python."""
+    match kind:
+        case inspect.UnionType(types=kinds):
+            given = (each for each in kinds if not isinstance(each, inspect.NoneType))
+            return ", or ".join(dict.fromkeys(map(_wanted, given)))
+        case inspect.BoolType():
+            return "true or false with no quotes"
+        case inspect.IntType() | inspect.FloatType():
+            noun = "a whole number" if isinstance(kind, inspect.IntType) else "a number"
+            bounds = {"above": kind.gt, "at least": kind.ge, "at most": kind.le}
+            limits = [f"{words} {bound:g}" for words, bound in bounds.items() if bound is not None]
+            return f"{noun} with no quotes" + f" that is {' and '.join(limits)}" * bool(limits)
+        case inspect.StrType():
+            return 'text in "quotes"'
+    return 'a list, such as ["one", "other"]'
 
 
 _EXAMPLES = {

@@ -21,6 +21,7 @@ from peer.policy.ledger import Entry, Ledger, LedgerError, Pages
 from peer.policy.request import Refusal, Request
 from peer.policy.rules import judge
 from peer.policy.site_file import SiteFile
+from peer.tables.table import Table
 from peer.text import listing, printable
 from peer.work import Work
 
@@ -101,9 +102,9 @@ class Ticket:
         names = tuple(sorted(network.node.graph.names))
         self._require_same_sites(names, self.sites or ())
         config = self._require_allowed(names)
+        table, version = self._open_data_set(config)
         with self._keeper.open() as pages:
             try:
-                table, version = open_data_set(config, self._request.data)
                 watch = _Watch(self._keeper, pages, self._entry, network, version)
                 network.on_opening = watch.record
                 work = Work(self.job, table, events, watch.screen)
@@ -156,7 +157,7 @@ class Ticket:
                 site,
                 "min-sites",
                 f"the job has {len(sites)} sites, and it needs {config.allow.min_sites}\n"
-                "Ask again when more sites are up.",
+                "Name more in --sites, or ask again when more are up.",
             )
         return config
 
@@ -168,6 +169,19 @@ class Ticket:
                 f"it agreed to run this job among {listing(list(bound)) or 'no sites'}, and not "
                 f"among {listing(list(sites))}\nAsk again when all of those are up.",
             )
+
+    def _open_data_set(self, config: SiteFile) -> tuple[Table, bytes]:
+        try:
+            return open_data_set(config, self._request.data)
+        except InputError as error:
+            log.error("job %s: %s", self._entry.id[:8], printable(str(error)))
+            site = self._keeper.site
+            raise Refusal(
+                site,
+                "reading",
+                f"it cannot open its data set {self._request.data!r}\n"
+                f"The job is not at fault. Whoever runs {site} will find the cause in its log.",
+            ) from None
 
     def _unreadable(self) -> Refusal:
         site = self._keeper.site

@@ -8,12 +8,12 @@ from coordinator_free.errors import InputError
 from coordinator_free.job import Job
 from peer.advice import weakenings, what_became_public
 from peer.job_file import as_typed
-from peer.policy.ledger import Entry
+from peer.policy.ledger import Entry, Sum
 from peer.policy.rules import named_columns, without_safe_defaults
 from peer.policy.site_file import SiteFile
 from peer.text import listing, printable
 
-Sums = list[dict[str, Any]]
+Sums = list[Sum]
 _WIDTH = 10
 
 
@@ -55,7 +55,8 @@ def as_record(entry: Entry, sums: Sums) -> str:
     """What was asked, and what came of it."""
     purposes = Counter(opened["purpose"] for opened in sums)
     kinds = ", ".join(f"{count:,} {purpose}" for purpose, count in purposes.items())
-    values = sum(opened["size"] for opened in sums)
+    totals = f"{_counted(len(sums), 'total')} ({kinds})"
+    values = _counted(sum(opened["size"] for opened in sums), "number")
     approval: str = entry.approval or ""
     if entry.decided is not None:
         approval += f", by {entry.decided_by} at {_moment(entry.decided)}"
@@ -67,7 +68,7 @@ def as_record(entry: Entry, sums: Sums) -> str:
         "Sites": ", ".join(entry.sites or ()),
         "Approval": approval,
         "Attempts": f"{entry.attempts:,}" * (entry.attempts > 1),
-        "Opened": f"{values:,} pooled values in these sums: {kinds}" if sums else "nothing",
+        "Opened": f"{totals}, with {values} in all" if sums else "nothing",
         "Rule": entry.rule or "",
         "Reason": (entry.reason or "").partition("\n")[0],
     }
@@ -100,6 +101,10 @@ def as_proposal(entry: Entry, config: SiteFile) -> str:
         ("Warning", "" if job.is_strict else "its guards only warn of totals that give rows away"),
     ]
     return _block(_heading(entry), lines)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _heading(entry: Entry) -> str:

@@ -5,6 +5,7 @@ order of their names, so two askers cannot each hold a site that the other waits
 lost, it lets go of all, and starts again with the same list when all are back.
 """
 
+from collections.abc import Mapping
 from typing import Protocol
 
 from coordinator_free.errors import JobError, NetworkError, SubpertError, shared_error
@@ -211,8 +212,8 @@ class RollCall:
             self._redials[name] = now + REDIAL_SECONDS
 
     def _end_refused(self) -> None:
-        answers = self._attendance.answers.values()
-        reasons = [answer.reason for answer in answers if isinstance(answer, Refused)]
+        answers = self._attendance.answers.items()
+        reasons = {name: answer.reason for name, answer in answers if isinstance(answer, Refused)}
         for name in self._attendance.those(Pending, Agreed):
             self._lines.send(name, messages.Withdraw())
         self._end(JobError(merged(reasons)))
@@ -257,8 +258,15 @@ class RollCall:
         return NetworkError("\n".join([cause, remedy, *(f"Besides, {t}" for t in troubles[:1])]))
 
 
-def merged(reasons: list[str]) -> str:
-    """Each site's cause, and then each remedy once."""
-    split = [reason.partition("\n") for reason in reasons]
-    lines = [cause for cause, _, _ in split] + [remedy for _, _, remedy in split if remedy]
-    return "\n".join(dict.fromkeys(lines))
+def merged(reasons: Mapping[str, str]) -> str:
+    """`reasons` is by site. Those that differ only in the site's name are told once."""
+    alike: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        alike.setdefault(reason.removeprefix(f"{name} refuses"), []).append(name)
+    lines = []
+    for first, *others in alike.values():
+        cause, _, remedy = reasons[first].partition("\n")
+        verb = "refuse" if len(others) > 1 else "refuses"
+        echo = f"{listing(others, len(others))} {verb} for the same reason." if others else ""
+        lines += [cause, echo, remedy]
+    return "\n".join(filter(None, lines))

@@ -31,11 +31,14 @@ def to_confirm(request: Request, sites: Sequence[str]) -> dict[str, Any]:
 
 
 class _Logged(Events):
+    def __init__(self, request: Request) -> None:
+        self._job = request.id[:8]
+
     def warn(self, text: str) -> None:
-        log.warning("%s", text)
+        log.warning("job %s: %s", self._job, text)
 
     def tell(self, text: str) -> None:
-        log.info("%s", text)
+        log.info("job %s: %s", self._job, text)
 
 
 class Attempt:
@@ -73,7 +76,7 @@ class Attempt:
         self._report(ending)
 
     def _perform(self) -> Done:
-        site, events = self._make_site(), _Logged()
+        site, events = self._make_site(), _Logged(self._request)
         for warning in graph_warnings(site.roster.graph, site.index):
             events.warn(warning)
         with site.open_transport() as wires:

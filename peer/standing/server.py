@@ -58,10 +58,10 @@ class Server:
         self._setup = setup = Setup(path)
         self._card = card = setup.card
         config = setup.config
-        self._listen = listen or (Address.parse(config.listen) if config.listen else None)
+        self._listen = listen or config.listen
         if card.address and not self._listen:
             self._listen = listening.default_listen_address(card.address)
-        self._proxy = proxy or (Proxy.parse(config.proxy) if config.proxy else None)
+        self._proxy = proxy or config.proxy
         self._credentials = Credentials(setup.key)
         self._lines: set[Line] = set()
         self._attempt: Attempt | None = None
@@ -89,7 +89,7 @@ class Server:
             services += [serve(probed, partial(answer_probe, self._trouble))] if probed else []
             for task in map(asyncio.create_task, services):
                 stack.callback(task.cancel)
-            for warning in key_warnings(self._setup.key):
+            for warning in key_warnings(self._setup.key) + self._setup.doubts():
                 log.warning("%s", warning)
             place = f"on {self._listen}" if port else "through the relay"
             log.info("%s is serving %s", self._card.name, place)

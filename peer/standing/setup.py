@@ -2,6 +2,7 @@
 
 import logging
 import sqlite3
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -10,8 +11,10 @@ from coordinator_free.errors import InputError, SubpertError
 from peer.files import stamp
 from peer.identity.keys import Card, Key
 from peer.identity.roster import card_of
+from peer.policy.data_sets import open_data_set
 from peer.policy.site_file import SiteFile
 from peer.standing.members import Members
+from peer.text import listing
 
 log = logging.getLogger("subpert.serve")
 
@@ -47,12 +50,35 @@ class Setup:
         listed = self.members.cards.get(card.name)
         return listed is not None and listed.certificate == card.certificate
 
+    def doubts(self) -> list[str]:
+        """What is valid, but probably not meant, because it makes the site refuse."""
+        config, allow, cards = self.config, self.config.allow, self.members.cards
+        listed = {"data set": config.data, "asker": allow.askers, "task": allow.tasks}
+        found = [
+            f"{config.path} lists no {what}, so every job will be refused"
+            for what, given in listed.items()
+            if not given
+        ]
+        if strangers := [repr(name) for name in allow.askers if name not in cards]:
+            found.append(
+                f"askers in {config.path} has {listing(strangers)}, with no card in "
+                f"{config.network}\nIts members are {', '.join(cards)}."
+            )
+        if allow.min_sites > (sites := len(self.members.sites or cards)):
+            found.append(
+                f"min-sites in {config.path} is {allow.min_sites}, and the network has at most "
+                f"{sites} sites, so every job will be refused"
+            )
+        return found if cards else [f"this site's card is not in {config.network}"]
+
     def refresh(self, take_policy: Callable[[SiteFile], None]) -> list[Card]:
         """Read whatever has changed, and give the cards that have gone. `take_policy` may raise."""
 
         def read_policy() -> None:
             take_policy(config := SiteFile.read(self._path))
-            self.config = config
+            has_new_data, self.config = config.data != self.config.data, config
+            if has_new_data:  # a large file must not hold up the site's lines
+                threading.Thread(target=_try_data_sets, args=[config], daemon=True).start()
 
         def read_network() -> None:
             self.members = Members.read(self.config.network)
@@ -60,8 +86,11 @@ class Setup:
                 self.members = self.members._replace(cards={})
 
         before = self.members.cards.values()
+        stamps = dict(self._stamps)
         self._reread("policy", self._path, read_policy)
         self._reread("network", self.config.network, read_network)
+        for doubt in self.doubts() if stamps != self._stamps else ():
+            log.warning("%s", doubt)
         return [card for card in before if not self.is_member(card)]
 
     def _reread(self, what: str, path: Path, read: Callable[[], None]) -> None:
@@ -72,6 +101,15 @@ class Setup:
                 log.info("reloaded %s", path)
             except SubpertError as error:
                 log.error("not reloaded, so the earlier %s still holds: %s", what, error)
+
+
+def _try_data_sets(config: SiteFile) -> None:
+    """The new policy holds even so, because the earlier one may allow more."""
+    for name in config.data:
+        try:
+            open_data_set(config, name)
+        except SubpertError as error:
+            log.error("jobs on %r will be refused: %s", name, error)
 
 
 @contextmanager

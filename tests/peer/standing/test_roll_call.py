@@ -10,6 +10,7 @@ from peer.identity.keys import Card
 from peer.standing.attendance import STRAGGLER_SECONDS, UNKNOWN_SECONDS, Absent, Attendance
 from peer.standing.members import Members
 from peer.standing.messages import Agreed, Pending, Refused
+from peer.standing.roll_call import merged
 from tests.support.roll_call_simulator import World
 
 
@@ -100,6 +101,14 @@ def test_how_long_the_three_who_agree_wait_for_the_others(roll, seconds):
     times = [0, STRAGGLER_SECONDS, UNKNOWN_SECONDS, 60, 1000]
     expected = [ABC if seconds is not None and waited >= seconds else None for waited in times]
     assert [roll.chosen(waited, timeout=60) for waited in times] == expected
+
+
+def test_sites_that_refuse_alike_are_told_once_and_each_remedy_follows_its_cause():
+    reasons = {name: f"{name} refuses: no\nMend it." for name in "acd"} | {"b": "b refuses: x\nY."}
+    assert merged(reasons).splitlines() == [
+        *("a refuses: no", "c and d refuse for the same reason.", "Mend it."),
+        *("b refuses: x", "Y."),
+    ]
 
 
 def test_a_refusal_ends_a_job_unless_enough_others_remain():

@@ -3,10 +3,14 @@
 import asyncio
 import json
 import os
+import shutil
 import socket
+import sqlite3
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import msgspec
 import pandas as pd
@@ -255,9 +259,36 @@ def test_a_reload_changes_the_policy_and_a_removed_card_shuts_its_member_out(own
     own.network.write_text(tomli_w.dumps(document))  # its edges stay, as in an edit by hand
     with pytest.raises(JobError) as refusal:
         subpert.ask("describe", "visits", network=old, key=own.folder / "bob.key")
-    assert str(refusal.value).count("does not have bob's card") == len(SITES)
+    assert "does not have bob's card\nnorth, south and west refuse for" in str(refusal.value)
     own.write_policy("west")
     assert own.ask().result == pytest.approx(FIT)
+
+
+def test_a_policy_that_can_only_refuse_is_pointed_out_at_the_start_and_on_reload(own, caplog):
+    own.write_policy("west", askers=["an"], tasks=[], min_sites=9)
+    own.start(*SITES)
+    for doubt in ("lists no task", "has 'an', with no card", "at most 6 sites"):
+        wait_until(partial(lambda text: text in caplog.text, doubt), doubt)
+    own.write_policy("west", {"visits": {"file": "west.csv", "columns": ["cost", "agee"]}})
+    with pytest.raises(JobError, match=r"west .* cannot open its data set") as refusal:
+        own.ask("average", features=["cost"])
+    assert "agee" not in str(refusal.value)
+    wait_until(lambda: "jobs on 'visits' will be refused" in caplog.text, "the log")
+
+
+@pytest.mark.parametrize(
+    "damage", ["jobs SET time = 1e300", "jobs SET sites = '5'", "sums SET size = 'x'"]
+)
+def test_a_damaged_ledger_is_named(shared, tmp_path, damage):
+    policy = shutil.copy(shared.policy("north"), tmp_path)
+    with (
+        closing(sqlite3.connect(shared.folder / "north.ledger")) as whole,
+        closing(sqlite3.connect(tmp_path / "north.ledger", isolation_level=None)) as copy,
+    ):
+        whole.backup(copy)
+        copy.execute(f"UPDATE {damage}")
+    with pytest.raises(InputError, match=r"north\.ledger: an entry is damaged"):
+        invoke("ledger", policy)
 
 
 def test_a_job_waits_for_approval_and_a_full_queue_turns_the_next_away(own):
