@@ -75,6 +75,8 @@ def test_unknown_is_never_a_no_and_the_advice_makes_it_a_gap(read, refusal, cell
         ("dead", ("0", "1")),
         ("dead", ("False", "True")),
         ("1", ("alive", "dead")),
+        ("yes", ("yes", "no", "yes?")),
+        ("yes", ("yes", "no", "Yes (severe)")),
     ],
 )
 def test_outcome_that_is_written_another_way_is_refused(refusal, positive, cells):
