@@ -41,7 +41,7 @@ class DifferencingError(JobError):
 class _Compared(NamedTuple):
     title: Callable[[], str]
     pairing: Pairing
-    #: Private: the rows that differ in each pair, and then an entry for each pair of whole sets.
+    #: Private: the rows that differ in each pair, and then two counts for each pair of whole sets.
     counts: Counts
 
 
@@ -111,11 +111,11 @@ def _compare(
 
 def _own_counts(new: Footprint, old: Footprint, pairing: Pairing, cap: int) -> Counts:
     rows = new.distances(old, pairing, cap)
-    # A site with rows in just one of two jobs enters 1, and one that differs otherwise enters the
-    # cap. A total of 1 then means that the jobs differ by exactly one site's rows.
+    # The sites with rows in just one of two jobs are counted, and so are the others' rows that
+    # differ. A row or two elsewhere would not hide one such site's totals.
     own, theirs = pairing.positions[:, pairing.wholes]
     in_one = (new.sketches.sizes[own] == 0) != (old.sketches.sizes[theirs] == 0)
-    return np.concatenate((rows, np.where(in_one, 1, cap * (rows[pairing.wholes] > 0))))
+    return np.concatenate((rows, in_one, np.where(in_one, 0, rows[pairing.wholes])))
 
 
 def _too_few_sites(network: Network, new: Footprint, min_sites: int) -> list[str]:
@@ -142,13 +142,13 @@ def _one_site(title: str, old: Layout, site: str, shared: list[str]) -> str:
 
 def _objection(compared: _Compared, pooled: Vector, limit: int) -> str | None:
     pairing = compared.pairing
-    rows, sites = pooled[: len(pairing)], pooled[len(pairing) :]
+    rows, (sites, elsewhere) = pooled[: len(pairing)], pooled[len(pairing) :].reshape(2, -1)
     if len(close := np.flatnonzero((rows > 0) & (rows < limit))):
         by, risk = f"fewer than {limit} rows", "those rows"
         enough = f"{limit} or more"
-    elif len(close := pairing.wholes[sites == 1]):
-        by, risk = "just the rows of one site", "that site's own totals"
-        enough = "rows of two sites or more"
+    elif len(close := pairing.wholes[(sites == 1) & (elsewhere < max(limit, 1))]):
+        by, risk = "the rows of one site and few others, if any", "that site's own totals"
+        enough = f"{max(limit, 1)} or more at the other sites too"
     else:
         return None
     pairs = [pairing.pairs[at] for at in close.tolist()]

@@ -210,6 +210,27 @@ def test_a_column_that_one_site_lacks_leaves_out_that_site(sites):
     assert "rows of one site" in refused(sites, "lstsq", target="cost", features="age,bmi")
 
 
+@pytest.mark.parametrize(("others", "is_allowed"), [(1, False), (2, False), (3, True)])
+def test_a_row_or_two_elsewhere_do_not_hide_a_site_that_is_left_out(sites, others, is_allowed):
+    sites.write("north", visits(seed=1).assign(bmi=np.nan))
+    south = sites.frames["south"]
+    sites.write("south", south.assign(bmi=south.bmi.mask(np.arange(len(south)) < others)))
+    sites.ask("lstsq", **MODEL)
+    with_bmi = {"target": "cost", "features": "age,bmi"}
+    if is_allowed:
+        sites.ask("lstsq", **with_bmi)
+    else:
+        assert "rows of one site" in refused(sites, "lstsq", **with_bmi)
+
+
+def test_two_sites_may_be_left_without_rows(tmp_path):
+    sites = Sites(tmp_path, (*NAMES, "zenith"))
+    for name in NAMES[:2]:
+        sites.write(name, sites.frames[name].assign(bmi=np.nan))
+    sites.ask("lstsq", **MODEL)
+    sites.ask("lstsq", target="cost", features="age,bmi")
+
+
 def test_a_filter_cannot_lower_the_number_of_sites(sites):
     for name in NAMES[:2]:
         sites.write(name, sites.frames[name].assign(days=1000))
