@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
@@ -13,16 +14,16 @@ from coordinator_free.graphs.topologies import complete, numbered_names
 from coordinator_free.job import Job
 from coordinator_free.network import Network
 from coordinator_free.protocols.node import Node
-from coordinator_free.rows import LARGEST_VALUE, Rows, name_key
+from coordinator_free.rows import LARGEST_VALUE, Column, Rows, name_key
 from deploy.room.history import VALUE_COLUMN
 from deploy.room.messages import Form
-from deploy.room.question import FEWEST_SITES
+from deploy.room.question import FEWEST_SITES, Question
 from peer.columns import derivation_columns, used_columns
 from peer.events import Events
 from peer.tables.opening import frame_table
 from peer.tables.options import ReadOptions
 from peer.tables.spelling import NUMBER, tidy
-from peer.work import Data, Work
+from peer.work import Data, Work, open_data
 
 #: The result goes to the host in one note.
 MAX_ARRAY_VALUES = 1_000_000
@@ -71,6 +72,43 @@ def lone_number(path: Path) -> str | None:
 def from_value(job: Job, value: float) -> Answer:
     table = frame_table({VALUE_COLUMN: [value]}, "your value", ReadOptions())
     return checked(job, table)._replace(is_file=False)
+
+
+class NotOneValue(InputError):
+    def __init__(self, path: Path) -> None:
+        super().__init__(
+            f"the room asks for one value, and {path} does not hold just one\n"
+            "Give a file with one number in it, or --value."
+        )
+
+
+def from_file(question: Question, path: Path, options: ReadOptions) -> Answer:
+    """A typed question takes a file's only cell, as if typed, or else its column `value`."""
+    data = open_data(path, options)
+    if question.ask and (isinstance(data, np.ndarray) or VALUE_COLUMN not in data.names):
+        if (cell := _only_cell(data)) is None:
+            raise NotOneValue(path)
+        return from_value(question.job, cell)
+    answer = checked(question.job, data)
+    if question.ask and answer.form.filled != {VALUE_COLUMN}:
+        raise NotOneValue(path)
+    # Such a site would count as one of the fewest, and hide nobody.
+    if answer.form.shape is None and not answer.form.filled:
+        raise InputError(
+            f"{path} has no value in any column that the job uses\n"
+            "Everyone in a room takes part with data, so give another file."
+        )
+    return answer
+
+
+def _only_cell(data: Data) -> float | None:
+    cells = np.empty(0)
+    if isinstance(data, np.ndarray):
+        cells = data.ravel()
+    elif len(data.names) == 1 and not data.text_columns():
+        chunks = data.select([Column(data.names[0])]).chunks()
+        cells = np.concatenate([cells, *map(np.ravel, islice(chunks, 2))])
+    return float(cells[0]) if len(cells) == 1 and np.isfinite(cells[0]) else None
 
 
 def checked(job: Job, data: Data) -> Answer:

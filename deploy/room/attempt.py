@@ -94,6 +94,15 @@ class Attempt:
         return shared_error(first.status, first.reason)
 
 
+def lone_mean(result: Result, people: int) -> float | None:
+    """The mean, if each person gave one number and that is all there is to show."""
+    mean = next(iter((result.result or {}).values()), None)
+    if mean is None or list((result.count or {}).values()) != [people] or result.std is not None:
+        return None
+    # Within its error of zero, its digits are those of the rounding.
+    return 0.0 if abs(mean) <= max((result.error_bound or {}).values(), default=0) else mean
+
+
 def _pooled_part(report: Done) -> bytes:
     pooled = {key: value for key, value in report.result.items() if key not in _OWN_KEYS}
     return canonical(Done(0, pooled, report.array_digest))

@@ -37,7 +37,6 @@ from peer.identity.keys import check_name
 from peer.job_file import READ_OPTION_NAMES, Options
 from peer.link.proxy import Proxy
 from peer.terminal import Terminal
-from peer.work import open_data
 
 _LOBBY_SECONDS = 3600.0
 #: Two of our words have about this many letters. A shorter secret is likely to be guessed.
@@ -254,13 +253,13 @@ def _own_seat(
     question: Question, options: Options, name: str, file: Path | None, value: float | None
 ) -> OwnSeat | None:
     if file:
-        answer = answers.checked(question.job, open_data(file, options.reading(name)))
+        answer = answers.from_file(question, file, options.reading(name))
     elif value is not None:
         question.require_a_value()
         answer = answers.from_value(question.job, value)
     else:
         return None
-    return OwnSeat(question, answer, file, options.flags)
+    return OwnSeat(question, answer, file if answer.is_file else None, options.flags)
 
 
 def _bound(text: str) -> Address:

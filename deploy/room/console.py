@@ -20,12 +20,14 @@ _POLL_SECONDS = 0.05
 _REMINDER_SECONDS = 15.0
 _COMMANDS = [
     ["  Enter", "start with those who are ready"],
+    ["  cancel", "go back to the lobby, while people are agreeing"],
     ["  ask TEXT", "ask everyone for another value, such as: ask Your age"],
     ["  next TASK [OPTIONS]", "put another job, such as: next lstsq --target cost"],
     ["  who", "list the people"],
     ["  remove NAME", "send someone out"],
     ["  quit", "close the room"],
 ]
+_LEFT_OUT = {"here": "not ready", "ready": "came late, or has other columns"}
 
 
 class Console:
@@ -117,6 +119,14 @@ class Console:
         names = state.roster.graph.names if state.roster else ()
         say("\nEach person is asked to agree", bold=True)
         row("Who is in", f"{len(names)} people: {', '.join(names)}")
+        left_out = [
+            f"{person.name} ({_LEFT_OUT[person.status]})"
+            for person in state.people
+            if person.name not in names and person.status in _LEFT_OUT
+        ]
+        if left_out:
+            remedy = ["To wait for them, type: cancel"] if self._keyboard else []
+            row("Left out", ", ".join(left_out), *remedy, colour="yellow")
         row("Privacy", *state.question.public())
         show_check_words(words)
         self._next_reminder = time.monotonic() + _REMINDER_SECONDS
@@ -159,6 +169,8 @@ class Console:
                 host.ask(state.question)
             case "" | "start", "":
                 host.start()
+            case "cancel", "":
+                host.cancel()
             case "ask", words if words:
                 host.ask(state.question.asking(words.strip('"')))
             case "next", words if words:

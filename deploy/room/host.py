@@ -140,6 +140,9 @@ class Host:
     def start(self) -> None:
         self._command(lambda: self._lobby.start(time.monotonic()))
 
+    def cancel(self) -> None:
+        self._command(self._lobby.cancel)
+
     def ask(self, question: Question) -> None:
         self._command(lambda: self._lobby.ask(question))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from itertools import combinations
 from random import Random
 
 from coordinator_free.graphs.graph import Graph
@@ -10,12 +11,25 @@ from coordinator_free.graphs.weak_points import protects_all
 Point = tuple[float, float]
 
 _CANDIDATES = 8
+_FEW = 6
 
 
 def new_point(taken: Collection[Point], rng: Random) -> Point:
     """The loneliest of a few random points, so that names do not overlap on a projector."""
     candidates = [(rng.random(), rng.random()) for _ in range(_CANDIDATES)]
-    return max(candidates, key=lambda new: min((math.dist(new, old) for old in taken), default=0))
+    return max(candidates, key=lambda new: _clearance(new, taken))
+
+
+def _clearance(new: Point, taken: Collection[Point]) -> float:
+    """Among a few, three in a line are as bad as two close together: one hides the others' link."""
+    if 2 <= len(taken) < _FEW:
+        return min(_least_height(new, *pair) for pair in combinations(taken, 2))
+    return min((math.dist(new, old) for old in taken), default=0)
+
+
+def _least_height(a: Point, b: Point, c: Point) -> float:
+    twice_area = abs((b[0] - a[0]) * (c[1] - a[1]) - (b[1] - a[1]) * (c[0] - a[0]))
+    return twice_area / max(math.dist(a, b), math.dist(b, c), math.dist(c, a))
 
 
 def geometric_edges(points: Mapping[str, Point]) -> tuple[tuple[str, str], ...]:

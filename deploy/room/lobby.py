@@ -99,6 +99,14 @@ class Lobby:
             raise InputError(obstacle)
         self._call_roll(chosen, FEWEST_SITES, now)
 
+    def cancel(self) -> None:
+        """Back to the lobby, where the room waits for the host even if it had started by itself."""
+        if self.phase != "consent" or not self._attempt:
+            raise InputError("there is no start to cancel\nThat works only while people agree.")
+        self._wanted = None
+        self._return_to_lobby(self._attempt, "the host went back to the lobby")
+        self.tell("back to the lobby")
+
     def ask(self, question: Question) -> None:
         if self.phase in ("running", "closed"):
             raise InputError(f"the room is {self.phase}\nAsk between two jobs.")
@@ -318,15 +326,18 @@ class Lobby:
 
     def _call_off(self, attempt: Attempt, reason: str, now: float) -> None:
         """Those who remain are asked anew, since they agreed to a roster that no longer holds."""
+        self._return_to_lobby(attempt, reason)
+        if not self._objection(chosen := self._chosen(), attempt.fewest):
+            self._call_roll(chosen, attempt.fewest, now)
+        else:
+            self.tell("back to the lobby")
+
+    def _return_to_lobby(self, attempt: Attempt, reason: str) -> None:
         remaining = [seat for seat in attempt.members if self._seats.on(seat.line)]
         _send(remaining, say.CalledOff(reason[:1000]))
         self.phase, self._attempt = "lobby", None
         for seat in remaining:
             seat.status = "ready"
-        if not self._objection(chosen := self._chosen(), attempt.fewest):
-            self._call_roll(chosen, attempt.fewest, now)
-        else:
-            self.tell("back to the lobby")
 
     def _propose(self, attempt: Attempt, now: float) -> None:
         members = attempt.members

@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from coordinator_free.errors import InputError, SubpertError
-from deploy.room.answer import Answer, checked
+from deploy.room.answer import Answer, from_file
 from deploy.room.guest import Guest, Participant
 from deploy.room.host import Host
 from deploy.room.proposal import Terms
 from deploy.room.question import Question
 from peer.identity.roster import Roster
 from peer.terminal import Terminal
-from peer.work import open_data
 
 
 class OwnSeat(Participant):
@@ -62,7 +61,7 @@ class OwnSeat(Participant):
             return None
         try:
             options = question.read_options(guest.name, self._flags)
-            return checked(question.job, open_data(self._file, options))
+            return from_file(question, self._file, options)
         except InputError as error:
             self.warn(f"you sit this question out: {error}")
             return None

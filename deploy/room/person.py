@@ -14,7 +14,6 @@ from deploy.room.proposal import Terms
 from deploy.room.question import Question
 from deploy.room.screen import Kept, row, say, show_terms, show_weaknesses
 from peer.terminal import Terminal
-from peer.work import open_data
 
 _POLL_SECONDS = 0.1
 
@@ -152,7 +151,15 @@ class Person(Terminal, Participant):
         is_first = question == self._first
         if self._file and (is_first or not question.ask):
             options = question.read_options(self._name, self._reading)
-            return answers.checked(question.job, open_data(self._file, options))
+            try:
+                answer = answers.from_file(question, self._file, options)
+            except answers.NotOneValue:
+                if not self._keyboard.is_terminal:
+                    raise
+                self.tell(f"{self._file} is not one value, so it is kept for a later job")
+            else:
+                self._file = self._file if answer.is_file else None  # one value serves once
+                return answer
         question.require_a_value()
         value = self._value if is_first and self._value is not None else self._type(question, guest)
         return None if value is None else answers.from_value(question.job, value)

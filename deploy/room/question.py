@@ -15,6 +15,12 @@ from peer.tables.options import ReadOptions
 FEWEST_SITES = 3
 MAX_ASK_LENGTH = 200
 _NOT_STRICT = "without --strict, numbers that give single rows away are opened, with only a warning"
+#: What `what_became_public` says of sites, rows and columns, for people with one value each.
+_PUBLIC_OF_A_MEAN = (
+    "Will be public, to the room and anyone who listens on the network: the mean, and how many "
+    "values went into it.",
+    "So may the size of the largest value, to within a factor of 16, but not whose it is.",
+)
 
 
 @dataclass(frozen=True)
@@ -83,6 +89,8 @@ class Question:
         return as_typed(self.job.options() | dict(self.reading) | self.sites.get(name or "", {}))
 
     def public(self) -> list[str]:
+        if self.ask and self.job == Job(task="average", strict=True):
+            return list(_PUBLIC_OF_A_MEAN)
         return what_became_public(self.job)
 
     def weaknesses(self) -> list[str]:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import click
 
+from coordinator_free.analyses.result import Result
+from deploy.room.attempt import lone_mean
 from deploy.room.guest import Outcome
 from deploy.room.proposal import Terms
 from peer.commands.output import show_result
@@ -109,7 +111,7 @@ class Kept(NamedTuple):
         finally:
             say()
             if outcome.question.ask and not self.wants_json:
-                click.secho(outcome.question.ask, bold=True)
+                click.secho(_headline(outcome.question.ask, result, len(names)), bold=True)
             show_result(result, document, self.wants_json, f"{who}, of {len(names)} sites")
         if audit and not self.wants_json:
             click.echo(f"\n{audit}")
@@ -123,6 +125,13 @@ class Kept(NamedTuple):
             number += 1
             folder = self.out / str(number)
         return folder
+
+
+def _headline(ask: str, result: Result, people: int) -> str:
+    if (mean := lone_mean(result, people)) is None:
+        return ask
+    shown = f"{mean:,.2f}".removesuffix(".00") if 100 <= abs(mean) < 1e15 else f"{mean:.4g}"
+    return f"{ask}\nThe mean of {people} people is {shown}.\n"
 
 
 def _record(outcome: Outcome, is_hosts: bool) -> Record:

@@ -109,7 +109,8 @@ def test_a_person_types_a_hidden_value_has_it_read_back_agrees_and_answers_again
         assert reach(host, lambda state: state.check_words).check_words in terms
         assert not any(other.has_summed for other in others)
         os.write(screen, b"y\n")
-        assert re.search(r"value +18000\b", reply("Waiting for the next question"))
+        result = reply("Waiting for the next question")
+        assert re.search(r"(?s)The mean of 3 people is 18,000\..*value +18000\b", result)
 
         host.ask(reach(host, "result").question.asking("Your age"))
         reply("Your age:", "77.75")

@@ -166,6 +166,7 @@ class _Handler(BaseHTTPRequestHandler):
         host, text = self.server.host, self._read_text()
         buttons: dict[str, Callable[[], None]] = {
             "/start": host.start,
+            "/cancel": host.cancel,
             "/again": lambda: host.ask(host.state.question),
             "/ask": lambda: host.ask(host.state.question.asking(text or "")),
             "/remove": lambda: host.remove(text or ""),

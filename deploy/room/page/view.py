@@ -6,6 +6,7 @@ from typing import Any
 from coordinator_free.analyses.result import Result
 from coordinator_free.errors import SubpertError
 from coordinator_free.settings import DEFAULT_LEAK_BITS
+from deploy.room.attempt import lone_mean
 from deploy.room.host import Host
 from deploy.room.page.eavesdropper import eavesdropper_view
 from deploy.room.question import FEWEST_SITES
@@ -52,19 +53,16 @@ class Views:
     def _job_view(self, state: RoomState, result: Result) -> dict[str, Any]:
         assert state.roster is not None
         names = state.roster.graph.names
-        means = list((result.result or {}).values())
-        # One number from each person, and their mean is all that there is to show.
-        is_typed = list((result.count or {}).values()) == [len(names)] and result.std is None
+        mean = lone_mean(result, len(names))
+        is_typed = mean is not None
         # With weaker noise, or with --method direct, x is as good as the data themselves.
         is_masked = (
             result.leak_bits <= 1.01 * DEFAULT_LEAK_BITS and state.question.job.method != "direct"
         )
-        if is_typed and abs(means[0]) <= max((result.error_bound or {}).values(), default=0):
-            means = [0.0]  # and not the digits of the rounding error
         view: dict[str, Any] = {
             "result": {
                 "names": names,
-                "mean": means[0] if is_typed else None,
+                "mean": mean,
                 "sections": result.sections(),
                 "figure": next(map(svg_uri, result.figures().values()), None),
                 "warnings": [printable(warning) for warning in result.warnings],

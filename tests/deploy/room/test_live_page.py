@@ -67,10 +67,18 @@ def test_a_tapped_room_from_the_lobby_to_its_second_result(browser):
         assert set(texts(browser, ".person title")) == set(SALARIES)
         assert len(texts(browser, "#links line")) == len(host.state.edges)
 
-        people[0].agrees = lambda terms, guest: has_looked.wait(30)
-        browser.click("#start")
-        browser.wait_for("document.getElementById('status').textContent.startsWith('4 of 5')")
-        assert texts(browser, "#check-words") == [people[1].terms[0].check_words]
+        def hesitate(terms, guest):
+            while not has_looked.wait(0.02):
+                guest.check()
+            return True
+
+        people[0].agrees = hesitate
+        for buttons in (["#start"], ["#cancel", "#start"]):
+            for button in buttons:
+                browser.click(button)
+            browser.wait_for("document.getElementById('status').textContent.startsWith('4 of 5')")
+            assert texts(browser, "#check-words") == [people[1].terms[-1].check_words]
+        assert len(people[1].terms) == 2
         has_looked.set()
         await_scene(browser, "result")
         assert numbers(texts(browser, ".answer")) == [mean]

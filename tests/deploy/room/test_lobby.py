@@ -160,6 +160,24 @@ def test_one_refusal_among_three_sends_the_room_back_to_the_lobby():
     assert not any(isinstance(note, say.Go) for note in other.heard)
 
 
+@pytest.mark.parametrize("wanted", [None, 3])
+def test_a_cancelled_start_waits_for_the_host_and_lets_a_latecomer_in(wanted):
+    room = Room(wanted=wanted)
+    room.enter("ab")
+    slow = room.enter("c", ignores=say.Revealed)
+    if not wanted:
+        room.start()
+    room.lobby.cancel()
+    slow.ignores = ()
+    room.enter("d")
+    room.wait(1)
+    assert room.state.phase == "lobby" and slow.last(say.CalledOff)
+    room.start()
+    assert (room.state.phase, room.members) == ("result", "abcd")
+    with pytest.raises(InputError, match="no start to cancel"):
+        room.lobby.cancel()
+
+
 def test_a_taken_name_is_refused_until_its_laptop_has_fallen_silent():
     room = Room()
     first = room.enter(["Ann"])
@@ -248,7 +266,7 @@ def test_whatever_happens_all_in_a_job_agreed_to_its_roster_and_none_was_dropped
     habits = [(), (), (), (), say.RollCall, say.Proposal, say.Revealed, say.Asked]
     for _ in range(80):
         with suppress(InputError):
-            match rng.randrange(7):
+            match rng.randrange(8):
                 case 0 | 1:
                     name = rng.choice("abcdefgh")
                     room.enter(name, ignores=rng.choice(habits), agrees=rng.random() < 0.9)
@@ -261,6 +279,8 @@ def test_whatever_happens_all_in_a_job_agreed_to_its_roster_and_none_was_dropped
                 case 5 if room.state.phase == "result":
                     totals.append((room.state.question.ask, set(room.members)))
                     room.ask(rng.choice(["one", "two"]))
+                case 6:
+                    room.lobby.cancel()
     for laptop in room.laptops:
         steps = [note for note in laptop.heard if isinstance(note, say.Revealed | say.Go)]
         for place, note in enumerate(steps):

@@ -75,6 +75,7 @@ function refresh() {
   const mayPress = room.may_press && !closed;
   document.body.classList.toggle("host", mayPress);
   $("start").hidden = !(mayPress && scene === "lobby");
+  $("cancel").hidden = !(mayPress && room.phase === "consent");
   $("again").hidden = !(mayPress && scene === "failed");
   $("start").disabled = room.obstacle !== null;
   $("next").hidden = !(mayPress && ["result", "failed"].includes(room.phase) && scene !== "rounds");
@@ -103,7 +104,9 @@ function updateLobby({ command, code, address, people, wanted, fewest, obstacle 
   drawGraph({ ...room, area: WIDE, chosen, onChoose: choose });
   const ready = people.filter(({ status }) => status === "ready").length;
   const count = wanted ? `${ready} of ${wanted} ready.` : `${plural(ready, "person is", "people are")} ready.`;
-  const lacking = ready < fewest ? `It takes at least ${fewest}.` : sentence(obstacle?.split("\n")[0] ?? "");
+  const typing = people.filter(({ status }) => status === "here").length;
+  const awaited = typing ? `${plural(typing, "has", "have")} yet to answer.` : "";
+  const lacking = ready < fewest ? `It takes at least ${fewest}.` : sentence(obstacle?.split("\n")[0] ?? awaited);
   $("status").append(html("b", {}, count), " ", lacking);
   if (room.is_weakened) $("status").append(html("span", { class: "bad" }, " Privacy is weakened."));
 }
@@ -169,6 +172,7 @@ async function follow() {
 }
 
 $("start").addEventListener("click", () => request("start", {}));
+$("cancel").addEventListener("click", () => request("cancel", {}));
 $("again").addEventListener("click", () => request("again", {}));
 $("remove").addEventListener("click", () => request("remove", { text: chosen }));
 $("next").addEventListener("submit", async (event) => {
