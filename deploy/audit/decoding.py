@@ -83,6 +83,7 @@ class CaptureDecoder:
         self.links: set[Edge] = set()
         self._path = path
         self._graph = roster.graph
+        self._askers = [card.name for card in roster.askers]
         self._by_fingerprint = {card.fingerprint: i for i, card in enumerate(roster.cards)}
         self._diallers: dict[bytes, int] = {}
         self._sessions: dict[bytes, _Session] = {}
@@ -91,6 +92,8 @@ class CaptureDecoder:
 
     def crossings(self) -> Iterator[Crossing]:
         named, segments = read_capture(self._path)
+        if isinstance(named, list) and any(end in self._askers for end in named):
+            return  # an asker's line is TLS throughout, and carries no sum
         self.links.update(self._named_link(named))
         streams: dict[tuple[int, bool], FrameStream] = defaultdict(FrameStream)
         for connection, from_dialler, seconds, data in segments:

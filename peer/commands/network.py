@@ -1,6 +1,7 @@
 """subpert network"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -74,15 +75,18 @@ def network(
     default = "complete" if len(sites) <= _COMPLETE_UP_TO else "geometric"
     graph = choose_graph(sites, topology, edges, seed, default)
     meeting = None if relay is None else Address.parse_advertised(relay)
-    roster = Roster.of(members, [*graph.named_edges, *product(askers, sites)], meeting)
+    peers = Roster.of([card for card in members if card.name in sites], graph.named_edges, meeting)
+    roster = replace(peers, askers=tuple(card for card in members if card.name in askers))
     for edge in roster.graph.edges:
         roster.require_route(*edge)
+    for pair in product(roster.askers, roster.cards):
+        roster.require_route_between(*pair)
     if out.exists() and not force:
         raise InputError(f"{out} already exists\nGive --force to replace it, or another --out.")
     if out.exists() and '"subpert-network"' not in read_text(out, "network file"):
         raise InputError(f"{out} is no network file, so --force leaves it\nChoose another --out.")
     prepare_folder(out.parent, [])
-    roster.write(out, replace=force, askers=askers)
+    roster.write(out, replace=force)
 
     warnings = graph_warnings(graph)
     places = [(card.name, card.address) for card in members] + [("the relay", roster.relay)]

@@ -48,16 +48,16 @@ class Roster:
             raise InputError(f"{path}: {error}") from None
         return dataclasses.replace(roster, askers=tuple(c for c in cards if c.name in askers))
 
-    def write(self, path: Path, *, replace: bool = False, askers: Sequence[str] = ()) -> None:
+    def write(self, path: Path, *, replace: bool = False) -> None:
         import tomli_w
 
         # One edge a line is easy to edit. Names are printable, so JSON spells them as TOML does.
         edges = (json.dumps(edge, ensure_ascii=False) for edge in self.graph.named_edges)
         text = "edges = [\n" + "".join(f"    {edge},\n" for edge in edges) + "]\n\n"
-        text += tomli_w.dumps(
-            {"peers": [card.entry() for card in self.cards]}, multiline_strings=True
-        )
-        given = {"relay": self.relay and str(self.relay), "askers": list(askers)}
+        members = distinct_cards(self.cards + self.askers)
+        text += tomli_w.dumps({"peers": [card.entry() for card in members]}, multiline_strings=True)
+        askers = [card.name for card in self.askers]
+        given = {"relay": self.relay and str(self.relay), "askers": askers}
         optional = {key: value for key, value in given.items() if value}
         header = document_bytes("network", "Public. Every site uses this same file.", optional)
         write_file(path, header + text.encode(), replace=replace)
@@ -76,7 +76,9 @@ class Roster:
         )
 
     def require_route(self, node: int, neighbour: int) -> None:
-        one, other = self.cards[node], self.cards[neighbour]
+        self.require_route_between(self.cards[node], self.cards[neighbour])
+
+    def require_route_between(self, one: Card, other: Card) -> None:
         if not (one.address or other.address or self.relay):
             raise InputError(
                 f"{one.name} and {other.name} are neighbours, and neither has an address\n"

@@ -22,6 +22,8 @@ from click.testing import CliRunner
 import subpert
 from coordinator_free.errors import InputError, JobError, NetworkError
 from deploy.main import subpert as command
+from deploy.relay.recording import Recorder
+from peer.identity.roster import Roster
 from peer.link import link
 from peer.link.switchboard import Switchboard
 from peer.policy.request import Request
@@ -222,6 +224,19 @@ def test_askers_marked_in_the_network_file_need_no_route_and_leave_no_doubt_abou
         sites.start(*SITES[:3])
         with pytest.raises(NetworkError, match="could not reach west within"):
             sites.ask(timeout=1)
+
+
+def test_a_relays_record_of_a_standing_job_can_be_audited(tmp_path):
+    with Consortium(tmp_path, closed=SITES[:2]) as sites:
+        cards = [tmp_path / f"{name}.card" for name in sites.cards]
+        marked = ["--asker=ann", "--asker=bob", "--force", "--out", sites.network]
+        invoke("network", *cards, *marked, "--relay", sites.relay)
+        with closing(Recorder(seen := tmp_path / "seen")) as recorder, sites.start_relay(recorder):
+            sites.start(*SITES)
+            sites.ask()
+    Roster.read(sites.network).write(seen / "network.toml")
+    assert (seen / "network.toml").read_text() == sites.network.read_text()
+    assert "Tapped links: 1 of 6." in invoke("audit", seen).stdout
 
 
 def test_a_marked_asker_protects_nobody_and_is_no_peer(own):
