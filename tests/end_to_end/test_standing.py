@@ -22,18 +22,18 @@ from tests.test_docs import ROOT, blocks, numbers
 @needs_data
 def test_four_sites_two_with_no_port_answer_the_tutorials_study(tmp_path):
     """Another test shows that `launch` prints and draws what the tutorial has."""
-    (tmp_path / "heart.toml").write_text(text := blocks("tutorial.md", "toml")[0])
-    reading = {key: value for key, value in tomllib.loads(text).items() if key != "levels"}
+    job_file, site_file = blocks("tutorial.md", "toml")
+    (tmp_path / "heart.toml").write_text(job_file)
+    policy = tomllib.loads(site_file)
     with Consortium(tmp_path, closed=SITES[:2]) as sites:
         for name, file in zip(SITES, sorted((DATA / "heart").glob("processed.*")), strict=True):
-            heart = {"file": str(file), "columns": reading["names"], **reading}
-            sites.write_policy(name, {"heart": heart})
+            heart = policy["data"]["heart"] | {"file": str(file)}
+            sites.write_policy(name, {"heart": heart}, **policy["allow"])
         sites.start_relay()
         sites.start(*SITES)
-        commands = [text for text in blocks("tutorial.md", "console") if "subpert launch" in text]
+        commands = blocks("tutorial.md", "console")[-1].splitlines()
         for command, shown in zip(commands, blocks("tutorial.md", "text"), strict=True):
-            _, _, task, _files, _topology, _complete, *options = shlex.split(command)
-            done = run("ask", task, "--data=heart", *options, *sites.flags_of("ann"), cwd=tmp_path)
+            done = run(*shlex.split(command)[1:], cwd=tmp_path)
             assert done.returncode == 0, done.stderr
             expected = numbers(shown)
             assert numbers(done.stdout)[: len(expected)] == pytest.approx(expected, rel=1e-5)
