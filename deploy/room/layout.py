@@ -10,13 +10,15 @@ from coordinator_free.graphs.weak_points import protects_all
 
 Point = tuple[float, float]
 
-_CANDIDATES = 8
 _FEW = 6
+#: Among a few people each bad place shows, so more are tried.
+_CANDIDATES, _CANDIDATES_AMONG_FEW = 8, 64
 
 
 def new_point(taken: Collection[Point], rng: Random) -> Point:
     """The loneliest of a few random points, so that names do not overlap on a projector."""
-    candidates = [(rng.random(), rng.random()) for _ in range(_CANDIDATES)]
+    tries = _CANDIDATES_AMONG_FEW if 2 <= len(taken) < _FEW else _CANDIDATES
+    candidates = [(rng.random(), rng.random()) for _ in range(tries)]
     return max(candidates, key=lambda new: _clearance(new, taken))
 
 

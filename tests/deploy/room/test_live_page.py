@@ -1,5 +1,6 @@
 """The live page in a real browser, on a real room whose guests are threads."""
 
+import json
 from dataclasses import replace
 from statistics import fmean
 from threading import Event
@@ -132,6 +133,21 @@ def test_with_the_noise_off_the_projector_shows_no_number_but_the_result(browser
         browser.evaluate(f"document.querySelector('.guess').className = 'guess {verdict}'")
         is_red = browser.evaluate(colour(".guess .value")) == red
         assert is_red == (verdict not in ("protected", "unknown"))
+
+
+def test_a_table_is_rounded_for_the_projector_and_its_names_are_not(browser):
+    with open_room() as host, serve(host) as url:
+        browser.visit(url, 1920, 1080)
+        await_scene(browser, "lobby")
+        table = [["1.234567", "2.345678", "p"], ["3.456789", "-0.04567891", "<1e-16"]]
+        result = {"names": [], "mean": None, "warnings": [], "sections": [table]}
+        draw = f"import('./sheets.js').then(m => m.drawResult({json.dumps({'result': result})}))"
+        browser.evaluate(f"{draw}; 0")
+        browser.wait_for("document.querySelector('#result td')")
+        assert texts(browser, "#result th, #result td") == [
+            *table[0],
+            *("3.456789", "-0.04568", "<1e-16"),
+        ]
 
 
 def test_the_rehearsed_attack_succeeds_only_with_the_noise_off():

@@ -1,7 +1,7 @@
 // The scenes that are read rather than watched: the result, the tap, the guesses and the rehearsal.
 
 import { $, CROWD, colourOf, html, shrinkToFit, svg } from "./dom.js";
-import { fixed, plural, roughly, rounded, shortened } from "./text.js";
+import { fixed, plural, roughly, rounded, shortened, trimmed } from "./text.js";
 
 const MOST_NAMES = 45;
 const crowded = (people) => (people.length > CROWD ? "crowd" : "");
@@ -34,8 +34,9 @@ export function drawResult({ result }) {
 
 function section(part) {
   if (typeof part === "string") return html("p", {}, part);
-  const row = (cells, i) => html("tr", {}, cells.map((cell) => html(i ? "td" : "th", {}, cell)));
-  return html("table", {}, part.map(row));
+  // The first row and column hold names, which may look like numbers.
+  const cell = (text, i, j) => html(i ? "td" : "th", {}, i && j ? trimmed(text) : text);
+  return html("table", {}, part.map((row, i) => html("tr", {}, row.map((text, j) => cell(text, i, j)))));
 }
 
 export function drawFigure({ result }) {

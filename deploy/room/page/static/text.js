@@ -19,6 +19,13 @@ export const rounded = (value, digits) => fixed(value, decimalsFor(value, digits
 
 export const roughly = (value) => rounded(Number(value.toPrecision(3)), 3);
 
+/** A table's number with fewer decimals, to be read from far away. Text stays as it is. */
+export function trimmed(cell) {
+  const written = /^-?\d+\.(\d+)$/.exec(cell)?.[1].length ?? 0;
+  const decimals = decimalsFor(Number(cell), 4);
+  return written > decimals ? Number(cell).toFixed(decimals) : cell;
+}
+
 export const plural = (count, one, many) =>
   `${count.toLocaleString("en-US")} ${count === 1 ? one : many}`;
 
