@@ -30,12 +30,9 @@ def made_public(
     totals = [job.spec.opens, *filter(None, (OPTIONS[name].opens for name in _given(job)))]
     tense = "Will be public" if opened is None else "Made public"
     sentences = [f"{tense}, to {who}, as totals over all sites: {'; '.join(totals)}."]
-    if opened is None:
-        may_scale = settings.scale is None and settings.optimizer != "tree" and not job.spec.exact
-        if may_scale or job.spec.arrays:
-            sentences.append(f"May also be public: {_ON_THE_WAY[Purpose.SCALE]}.")
-    elif also := [words for purpose, words in _ON_THE_WAY.items() if purpose in opened]:
-        sentences.append(f"Also public: {'; '.join(also)}.")
+    heading, purposes = ("May also be", _may_open(job)) if opened is None else ("Also", opened)
+    if also := [words for purpose, words in _ON_THE_WAY.items() if purpose in purposes]:
+        sentences.append(f"{heading} public: {'; '.join(also)}.")
     if single_rows:
         sentences.append("These totals give away values of single rows, as the warning explains.")
     if settings.noise_variance == 0:
@@ -48,6 +45,18 @@ def made_public(
     if peers == 2:
         sentences.append("With two sites, each can work out the other's share of those totals.")
     return tuple(sentences)
+
+
+def _may_open(job: Job) -> list[Purpose]:
+    settings, spec = job.settings, job.spec
+    may_scale = settings.scale is None and settings.optimizer != "tree" and not spec.exact
+    possible = {
+        Purpose.SCALE: may_scale or spec.arrays,
+        # A task that takes arrays only adds columns up, so only a filter can pick out a row.
+        Purpose.GUARD: not spec.arrays or job.where is not None,
+        Purpose.COMMON_VALUE: not spec.arrays and spec.takes_features,
+    }
+    return [purpose for purpose in possible if possible[purpose]]
 
 
 def _given(job: Job) -> list[str]:

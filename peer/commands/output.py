@@ -1,5 +1,8 @@
 """A result on standard output."""
 
+import shutil
+import sys
+import textwrap
 from typing import Any
 
 import click
@@ -22,4 +25,12 @@ def show_result(result: Result, document: dict[str, Any], wants_json: bool, who:
         terminal.tell("give --out DIR to keep the array")
     if result.relayed:
         click.echo(f"Links that went through the relay: {', '.join(result.relayed)}.")
-    click.echo(closing_line(result, who))
+    click.echo(_fitted(closing_line(result, who)))
+
+
+def _fitted(text: str) -> str:
+    """A terminal would break these long lines in mid-word. A pipe gets each whole."""
+    if not sys.stdout.isatty():
+        return text
+    width = min(shutil.get_terminal_size().columns, 100)
+    return "\n".join(textwrap.fill(line, width) for line in text.splitlines())
