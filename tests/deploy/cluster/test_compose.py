@@ -12,16 +12,16 @@ from click.testing import CliRunner
 
 from coordinator_free.errors import InputError
 from deploy.cluster import up
-from deploy.cluster.command import compose
 from deploy.cluster.folder import requirements
 from deploy.cluster.plan import Plan
+from deploy.main import subpert
 
 ROOT = Path(__file__).parents[3]
 
 
 def write(out, *arguments):
     words = [*map(str, arguments), "--out", str(out)]
-    CliRunner().invoke(compose, words, catch_exceptions=False)
+    CliRunner().invoke(subpert, ["compose", *words], catch_exceptions=False)
     return yaml.safe_load((out / "docker-compose.yml").read_text())
 
 

@@ -12,8 +12,8 @@ import pytest
 from click.testing import CliRunner
 
 from coordinator_free import __version__
-from deploy.cluster.command import compose
 from deploy.cluster.folder import SOURCE
+from deploy.main import subpert
 from tests.support.containers import SEARCH, WINE, wine_fit
 from tests.support.kubernetes import IMAGE, Namespace, eventually, needs_node
 
@@ -28,7 +28,7 @@ class Job:
     def __init__(self, namespace, folder, *arguments):
         self.namespace, self.folder, self.name = namespace, folder, f"subpert-{folder.name}"
         words = [*arguments, "--engine", "kubernetes", "--image", IMAGE, "--out", folder]
-        CliRunner().invoke(compose, list(map(str, words)), catch_exceptions=False)
+        CliRunner().invoke(subpert, ["compose", *map(str, words)], catch_exceptions=False)
 
     def start(self):
         self.namespace.apply(self.folder)

@@ -6,13 +6,13 @@ import yaml
 from click.testing import CliRunner
 
 from coordinator_free.errors import InputError
-from deploy.cluster.command import compose
 from deploy.cluster.plan import Plan
+from deploy.main import subpert
 
 
 def write(out, *arguments, engine="kubernetes"):
     words = [*map(str, arguments), "--engine", engine, "--out", str(out)]
-    CliRunner().invoke(compose, words, catch_exceptions=False)
+    CliRunner().invoke(subpert, ["compose", *words], catch_exceptions=False)
     return out
 
 
