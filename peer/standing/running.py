@@ -4,6 +4,7 @@ import hashlib
 import logging
 import threading
 from collections.abc import Callable, Sequence
+from queue import SimpleQueue
 from typing import Any
 
 import msgspec
@@ -42,7 +43,7 @@ class _Logged(Events):
 
 
 class Attempt:
-    """It runs in a thread of its own, from which it calls `report` once."""
+    """A `Worker` runs it, and it calls `report` once, from that thread."""
 
     def __init__(
         self,
@@ -55,15 +56,13 @@ class Attempt:
         self._report = report
         self._session: Session | None = None
         self._stopped: SubpertError | None = None
-        # A daemon, so that a long computation cannot hold up the site's exit.
-        threading.Thread(target=self._run, name="job", daemon=True).start()
 
     def stop(self, error: SubpertError) -> None:
         self._stopped = error
         if session := self._session:
             session.interrupt(error)
 
-    def _run(self) -> None:
+    def run(self) -> None:
         ending: Done | SubpertError
         try:
             ending = self._perform()
@@ -91,3 +90,23 @@ class Attempt:
         shared = {key: value for key, value in result.as_json().items() if key not in _TRAFFIC}
         shared["leak_bits"] = network.leak_bits
         return Done(shared, network.rounds, session.messages_sent, session.bytes_sent, relayed)
+
+
+class Worker:
+    """One thread for all of a site's jobs. A new one for each would spread them over many heaps."""
+
+    def __init__(self) -> None:
+        self._attempts: SimpleQueue[Attempt | None] = SimpleQueue()
+        # A daemon, unlike an executor's, so that a long computation cannot hold up the site's exit.
+        threading.Thread(target=self._work, name="jobs", daemon=True).start()
+
+    def take(self, attempt: Attempt) -> None:
+        self._attempts.put(attempt)
+
+    def close(self) -> None:
+        self._attempts.put(None)
+
+    def _work(self) -> None:
+        while attempt := self._attempts.get():
+            attempt.run()
+            del attempt  # or an idle site would hold on to the last job

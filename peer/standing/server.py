@@ -31,7 +31,7 @@ from peer.standing.door import Door
 from peer.standing.health import answer_probe
 from peer.standing.line import HANDSHAKE_SECONDS, Line
 from peer.standing.messages import Done, FromAsker, Note
-from peer.standing.running import LINK_SECONDS, Attempt
+from peer.standing.running import LINK_SECONDS, Attempt, Worker
 from peer.standing.setup import Setup, sole_keeper_of
 from peer.standing.signing import BadRequestError, verified
 
@@ -82,6 +82,7 @@ class Server:
                 for address in (self._listen, self._health)
             )
             self._gate = Gate(self._setup.config)
+            self._worker = stack.enter_context(closing(Worker()))
             self._desk = desk = Desk(self._card.name, self._gate, self)
             self._door = Door(self._credentials, self._cards, lambda: bool(desk.turn), self._attend)
             stack.enter_context(closing(self._door))
@@ -132,6 +133,7 @@ class Server:
                 loop.call_soon_threadsafe(self._ended, ending)
 
         self._attempt = Attempt(make_site, request, ticket, report)
+        self._worker.take(self._attempt)
 
     def interrupt(self, error: SubpertError) -> None:
         if self._attempt:
