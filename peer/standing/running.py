@@ -1,10 +1,11 @@
 """One attempt at one job, at one site. It gets links, keys and counters of its own."""
 
+import gc
 import hashlib
 import logging
 import threading
 from collections.abc import Callable, Sequence
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import msgspec
@@ -20,6 +21,7 @@ from peer.standing.messages import Done
 
 #: The sites were all there a moment ago, so a link needs less patience than those of `peer`.
 LINK_SECONDS = 30.0
+_IDLE_SECONDS = 1.0
 _TRAFFIC = ("rounds", "messages", "bytes", "relayed")
 
 log = logging.getLogger("subpert.serve")
@@ -107,6 +109,14 @@ class Worker:
         self._attempts.put(None)
 
     def _work(self) -> None:
-        while attempt := self._attempts.get():
+        while attempt := self._next():
             attempt.run()
-            del attempt  # or an idle site would hold on to the last job
+            del attempt
+
+    def _next(self) -> Attempt | None:
+        try:
+            return self._attempts.get(timeout=_IDLE_SECONDS)
+        except Empty:
+            # Links and their callbacks form cycles, in which an idle site would keep a job's keys.
+            gc.collect()
+        return self._attempts.get()

@@ -7,6 +7,7 @@ import shutil
 import socket
 import sqlite3
 import tomllib
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
@@ -98,6 +99,20 @@ def test_two_askers_at_once_both_get_right_answers(shared):
         assert mean.result().result == pytest.approx(dict(POOLED[["age", "bmi"]].mean()), rel=1e-14)
         assert (fit.result().sites, fit.result().optimizer) == (SITES, "tree")
         assert not fit.result().warnings
+
+
+def test_an_idle_site_holds_nothing_of_its_last_job(shared, monkeypatch):
+    sessions = []
+
+    class Watched(running.Session):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            sessions.append(weakref.ref(self))
+
+    monkeypatch.setattr(running, "Session", Watched)
+    shared.ask()
+    assert len(sessions) == len(SITES)
+    wait_until(lambda: not any(session() for session in sessions), "the sessions to be freed")
 
 
 def test_the_command_shows_who_agrees_and_keeps_a_report(shared, tmp_path):
