@@ -29,6 +29,7 @@ CAN_DROP_ONE = sys.platform != "win32"
 _PATROL_SECONDS = 0.02
 #: Where Linux puts tcpi_bytes_received in its struct tcp_info.
 _TCP_INFO = struct.Struct("=128xQ")
+_LINGER_NO_TIME = struct.pack("ii", 1, 0)
 _EVENT = struct.Struct("=HI")
 _EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_MONITOR_STOPPED
 
@@ -100,6 +101,8 @@ class Doorkeeper:
                 stack.callback(socket.close, copy := socket.dup(descriptor))
                 connection = stack.enter_context(_borrowed(copy))
             if local_port(connection.fileno()) in self._ports:
+                # Closing then resets it. Otherwise a caller with a full window would hang on.
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _LINGER_NO_TIME)
                 connection.shutdown(socket.SHUT_RDWR)
 
 

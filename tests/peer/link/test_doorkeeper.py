@@ -117,3 +117,23 @@ def test_an_endless_message_is_cut_off(door):
     with pytest.raises(ConnectionError):
         for _ in range(500):
             flooder.sendall(zmtp_frame(bytes(2**20), more=True))
+
+
+@on_linux
+def test_a_flooder_with_a_full_window_learns_that_it_is_cut_off(door, monkeypatch):
+    """We read in ZeroMQ's place, as only chance makes it read to the end before it closes."""
+    flooder = door.new_caller()
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        monkeypatch.setattr(door.keeper, "_ports", [listener.getsockname()[1]])
+        flooder.connect(listener.getsockname())
+        flooder.settimeout(0.5)
+        with listener.accept()[0] as accepted:
+            with pytest.raises(TimeoutError):
+                flooder.sendall(bytes(2**26))
+            door.keeper._show_out(accepted.fileno())
+            accepted.settimeout(20)
+            while accepted.recv(2**13):
+                pass
+    flooder.settimeout(20)
+    with pytest.raises(ConnectionError):
+        flooder.sendall(bytes(2**26))
