@@ -111,7 +111,7 @@ class Worker:
     def _work(self) -> None:
         while attempt := self._next():
             attempt.run()
-            del attempt
+            del attempt  # or this name would keep the job alive through the wait
 
     def _next(self) -> Attempt | None:
         try:
